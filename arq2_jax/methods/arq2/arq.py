@@ -1,0 +1,95 @@
+"""The ARQ branch: current-to-pbest trials, and restricted tournament replacement."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from arq2_jax.methods.arq2 import upkeep
+from arq2_jax.methods.arq2.parameters import Parameters
+from arq2_jax.methods.arq2.state import Learning, Tally, Verdict
+from arq2_jax.methods.base import Batch, State
+from arq2_jax.operators.adaptation import Controls, draw_controls, learn_means, staged_pull
+from arq2_jax.operators.order import Score, better, gain
+from arq2_jax.operators.population import nearest, pick, settle_claims
+from arq2_jax.operators.ranking import Ranking, count_true
+from arq2_jax.operators.variation import Recipe
+
+
+def plan_trials(parameters: Parameters, state: State, ranking: Ranking) -> Recipe:
+    """For m random targets, v = x_i + K(x_pbest − x_i) + F(x_r1 − x_r2)."""
+    stream = state.stream.fork("arq")
+    size, count = parameters.population_size, parameters._target_count
+    target = stream.fork("target").sample(size, count)
+    drawn = draw_controls(stream.fork("controls"), state.memory.learning.means, count)
+    scale = jnp.clip(drawn.scale, parameters.min_scale, parameters.max_scale).astype(state.dtype)
+    elite = pick(ranking.order, stream.fork("elite").integers(parameters._elite_count, count))
+    plus, minus = stream.fork("others").distinct(size, 2, target)
+    return Recipe(
+        target=target,
+        base=target,
+        towards=elite,
+        away=target,
+        plus=plus,
+        minus=state.memory.archive.draw(stream.fork("archive"), minus, size),
+        pull=staged_pull(scale, state.progress),
+        scale=scale,
+        crossover=drawn.crossover,
+    )
+
+
+def restricted_tournament(
+    parameters: Parameters, state: State, trials: Array, score: Score, target: Array
+) -> Array:
+    """The slot that each trial contests: its target's if it beats it, else a near neighbour's."""
+    shape = (len(trials), parameters.tournament_size)
+    pools = state.stream.fork("tournament").integers(parameters.population_size, shape)
+    neighbour = nearest(trials, state.population.points, pools, state.box.inverse_width)
+    return jnp.where(better(score, state.population.take(target).score), target, neighbour)
+
+
+def judge(parameters: Parameters, state: State, batch: Batch, score: Score) -> Verdict:
+    """Let trials and rescue rows compete for slots, and learn from the trials that claimed one."""
+    recipe, rescue = batch.plan.recipe, batch.plan.rescue
+    learning: Learning = state.memory.learning
+    trials = slice(parameters._target_count)
+    target = recipe.target[trials]
+
+    contested = restricted_tournament(
+        parameters, state, batch.rows[trials], score.take(trials), target
+    )
+    slots = jnp.concatenate([contested, rescue.members])
+    score = score.take(slice(len(slots)))
+    holders = state.population.take(slots).score
+    claims = better(score, holders)
+    replaced, winner = settle_claims(slots, claims, score, parameters.population_size)
+
+    used = Controls(recipe.scale[trials], recipe.crossover[trials])
+    gains = jnp.where(claims, gain(score, holders), 0)[trials]
+    tally = learning.tally
+    learning = learning._replace(
+        pairs=inherit_pairs(learning.pairs, target, rescue.pairs, replaced, winner),
+        means=learn_means(learning.means, used, gains, parameters.smoothing),
+        stagnation=upkeep.count_stagnation(learning.stagnation, state.best.score, rescue),
+        tally=Tally(
+            tally.arq_iterations + 1,
+            tally.quarantined + rescue.quarantined,
+            tally.restarts + (rescue.restarted > 0),
+        ),
+    )
+    intake = state.memory.archive.plan_intake(
+        state.stream.fork("intake"), replaced, parameters._archive_capacity
+    )
+    success_rate = count_true(claims[trials]).astype(state.dtype) / parameters._target_count
+    return Verdict(replaced, winner, intake, success_rate, learning)
+
+
+def inherit_pairs(
+    pairs: Controls, target: Array, fresh: Controls, replaced: Array, winner: Array
+) -> Controls:
+    """A winning trial brings its target's IDE pair; a winning rescue row brings a fresh one."""
+
+    def inherit(own: Array, new: Array) -> Array:
+        brought = jnp.concatenate([pick(own, target), new])
+        return jnp.where(replaced, pick(brought, winner), own)
+
+    return jax.tree.map(inherit, pairs, fresh)

@@ -1,0 +1,80 @@
+"""Quarantine, micro-restart and the stagnation count, which go with an ARQ iteration."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from arq2_jax.methods.arq2.parameters import Parameters
+from arq2_jax.methods.arq2.state import Rescue, Stagnation
+from arq2_jax.methods.base import State
+from arq2_jax.methods.settings import floor_share
+from arq2_jax.operators.adaptation import Controls, fresh_pairs
+from arq2_jax.operators.order import Score, better
+from arq2_jax.operators.outliers import better_half_centroid, find_outliers
+from arq2_jax.operators.population import pick
+from arq2_jax.operators.ranking import Ranking, count_true, indices
+
+
+def plan_rescue(parameters: Parameters, state: State, ranking: Ranking) -> Rescue:
+    """Most iterations rescue nobody, and skip the drawing of rows."""
+    outliers = count_true(
+        find_outliers(state.population.score, ranking, parameters.quarantine_fence)
+    )
+    quarantined = quarantine_count(parameters, outliers)
+    stagnant = state.memory.learning.stagnation.count >= parameters.stagnation_limit
+    restarted = jnp.where(stagnant, parameters._restart_count, 0).astype(jnp.int32)
+    return lax.cond(
+        quarantined + restarted > 0,
+        lambda: _draw_rescue(parameters, state, ranking, outliers, quarantined, restarted),
+        lambda: no_rescue(parameters, state),
+    )
+
+
+def no_rescue(parameters: Parameters, state: State) -> Rescue:
+    count = parameters._rescue_capacity
+    rows = jnp.broadcast_to(state.box.lower, (count, state.dim))
+    unused, zero = jnp.zeros(count, state.dtype), jnp.int32(0)
+    return Rescue(rows, jnp.zeros(count, jnp.int32), Controls(unused, unused), zero, zero)
+
+
+def quarantine_count(parameters: Parameters, outliers: Array) -> Array:
+    """floor(ρ_Q × outliers), from a table worked out in double precision."""
+    counts = range(parameters.population_size + 1)
+    table = np.array([floor_share(parameters.quarantine_fraction, n) for n in counts], np.int32)
+    return pick(jnp.asarray(table), outliers)
+
+
+def _draw_rescue(
+    parameters: Parameters,
+    state: State,
+    ranking: Ranking,
+    outliers: Array,
+    quarantined: Array,
+    restarted: Array,
+) -> Rescue:
+    """Random outliers move to around the better half; the worst members to around the best."""
+    stream = state.stream.fork("rescue")
+    size, count = parameters.population_size, parameters._rescue_capacity
+    row = indices(count)
+    in_quarantine = row < quarantined
+
+    # The outliers are the worst members, so both kinds are found by counting from the end.
+    random_outlier = stream.fork("outlier").sample_below(outliers, size, min(count, size))
+    from_end = jnp.where(in_quarantine, jnp.resize(random_outlier, count), row - quarantined)
+    members = pick(ranking.order, jnp.maximum(size - 1 - from_end, 0))
+
+    centroid = better_half_centroid(state.population.points, ranking)
+    centres = jnp.where(in_quarantine[:, None], centroid, state.best.points)
+    spread = jnp.where(in_quarantine, parameters.quarantine_spread, parameters.restart_spread)
+    rows = state.box.scatter_around(
+        stream.fork("step"), centres, spread[:, None].astype(state.dtype)
+    )
+    pairs = fresh_pairs(stream.fork("pairs"), count, state.dtype)
+    return Rescue(rows, members, pairs, quarantined, restarted)
+
+
+def count_stagnation(stagnation: Stagnation, best: Score, rescue: Rescue) -> Stagnation:
+    """s: ARQ iterations since the best value last fell, or since the last micro-restart."""
+    count = jnp.where(rescue.restarted > 0, 0, stagnation.count)
+    improved = better(best, stagnation.record)
+    return Stagnation(jnp.where(improved, 0, count + 1), best)

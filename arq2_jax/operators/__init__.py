@@ -1,0 +1,1 @@
+"""Array functions shared by all methods. Internal: names here may change in any release."""

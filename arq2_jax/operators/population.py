@@ -1,0 +1,55 @@
+"""Points with their scores, and the ways in which trials take their slots."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from arq2_jax.operators.order import Score
+from arq2_jax.operators.ranking import indices
+
+
+def pick(array: Array, index: Array) -> Array:
+    """`array[index]` for indices known to be in range, without the code that wraps them."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Population(NamedTuple):
+    """Points of shape (N, D) with scores of shape (N,), or one point with its score."""
+
+    points: Array
+    score: Score
+
+    def take(self, index: Array) -> "Population":
+        return jax.tree.map(lambda field: pick(field, index), self)
+
+    def replaced(self, mask: Array, newcomers: "Population") -> "Population":
+        """The newcomers where `mask` holds, and the present members elsewhere."""
+        points = jnp.where(mask[..., None], newcomers.points, self.points)
+        return Population(points, newcomers.score.where(mask, self.score))
+
+
+def nearest(trials: Array, points: Array, pools: Array, inverse_width: Array) -> Array:
+    """For each trial, the index in its row of `pools` whose point is nearest, in box widths."""
+    gaps = (pick(points, pools) - trials[:, None, :]) * inverse_width
+    closest = jax.lax.argmin((gaps * gaps).sum(axis=-1), 1, jnp.int32)
+    return jnp.take_along_axis(pools, closest[:, None], axis=1, mode="promise_in_bounds")[:, 0]
+
+
+def settle_claims(slots: Array, claims: Array, score: Score, size: int) -> tuple[Array, Array]:
+    """Give each slot to the best row that claims it, and to the earliest on a tie.
+
+    Returns, per slot, whether it was claimed and by which row (any valid row if it was not).
+    """
+    rows = len(slots)
+
+    def lowest(key: Array, contending: Array, default: float) -> Array:
+        start = jnp.full(size, default, key.dtype)
+        keys = jnp.where(contending, key, default)
+        return start.at[slots].min(keys, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    for key in jax.tree.leaves((score.violation, score.value)):
+        claims &= key == pick(lowest(key, claims, jnp.inf), slots)
+    winner = lowest(indices(rows), claims, rows)
+    return winner < rows, jnp.minimum(winner, rows - 1)

@@ -1,0 +1,138 @@
+"""Random draws from a counter-based integer hash.
+
+Threefry costs about as much as the rest of an iteration. The hash here is three rounds of
+multiply and shift (the constants of Chris Wellons's `triple32`), keyed by 64 bits that come
+from the run's JAX key. A draw depends on the stream, its label and its position alone.
+"""
+
+import dataclasses
+import hashlib
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from arq2_jax.operators.ranking import indices, shuffle_by
+
+Shape = int | tuple[int, ...]
+
+
+def _hash(counter: Array, first: Array, second: Array) -> Array:
+    """For a fixed key, a bijection of the 32-bit counter."""
+    word = counter + first
+    word = (word ^ (word >> 17)) * np.uint32(0xED5AD4BB)
+    word = ((word ^ (word >> 11)) + second) * np.uint32(0xAC4C1B51)
+    word = (word ^ (word >> 15)) * np.uint32(0x31848BAB)
+    return word ^ (word >> 14)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """A source of random numbers. The same draw twice gives the same numbers: fork first."""
+
+    words: Array  # uint32[2]
+    label: str = dataclasses.field(default="", metadata={"static": True})
+
+    @staticmethod
+    def from_key(key: Array) -> "Stream":
+        return Stream(jax.random.bits(key, (2,), jnp.uint32))
+
+    def fork(self, label: str) -> "Stream":
+        """An independent stream. The label is hashed while tracing, so it costs nothing."""
+        return Stream(self.words, f"{self.label}/{label}")
+
+    def at(self, step: ArrayLike) -> "Stream":
+        """An independent stream for each value of a traced counter."""
+        counter = 2 * jnp.asarray(step).astype(jnp.uint32) + lax.iota(jnp.uint32, 2)
+        return Stream(_hash(counter, *self._key()))
+
+    def _key(self) -> tuple[Array, Array]:
+        salt = np.frombuffer(hashlib.blake2s(self.label.encode(), digest_size=8).digest(), "<u4")
+        return self.words[0] ^ salt[0], self.words[1] ^ salt[1]
+
+    def bits(self, shape: Shape = ()) -> Array:
+        """32 random bits per element, distinct within one draw."""
+        sizes = (shape,) if isinstance(shape, int) else shape
+        return _hash(lax.iota(jnp.uint32, math.prod(sizes)).reshape(sizes), *self._key())
+
+    def uniform(self, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
+        """Uniform on the open interval (0, 1), with 23 bits in float32 and 31 in float64."""
+        digits = min(31, jnp.finfo(dtype).nmant)
+        whole = (self.bits(shape) >> (32 - digits)).astype(jnp.int32)
+        return (whole.astype(dtype) + 0.5) * 2.0**-digits
+
+    def coin(self, probability: ArrayLike, shape: Shape = ()) -> Array:
+        """True with the given probability."""
+        return self.uniform(shape) < jnp.asarray(probability, jnp.float32)
+
+    def integers(self, bound: ArrayLike, shape: Shape = ()) -> Array:
+        """Uniform on 0..bound-1, and 0 where the bound is not positive."""
+        limit = jnp.maximum(jnp.asarray(bound), 1).astype(jnp.uint32)
+        bits = self.bits(shape)
+        return lax.rem(bits, jnp.broadcast_to(limit, bits.shape)).astype(jnp.int32)
+
+    def normal(self, shape: Shape, dtype: DTypeLike) -> Array:
+        """Standard normal. Single precision is ample for a step, and three times as fast."""
+        return (math.sqrt(2) * lax.erf_inv(2 * self.uniform(shape) - 1)).astype(dtype)
+
+    def cauchy(self, centre: ArrayLike, shape: Shape, dtype: DTypeLike) -> Array:
+        """Cauchy(centre, 0.1)."""
+        return (centre + 0.1 * _cotangent(math.pi * self.uniform(shape))).astype(dtype)
+
+    def positive_cauchy(self, centre: ArrayLike, shape: Shape, dtype: DTypeLike) -> Array:
+        """Cauchy⁺: Cauchy(centre, 0.1) conditioned on being positive, with no rejection loop."""
+        widest = math.pi / 2 + jnp.arctan(10 * jnp.asarray(centre, jnp.float32))
+        draw = centre + 0.1 * _cotangent(widest * self.uniform(shape))
+        return jnp.maximum(draw, 1e-8).astype(dtype)
+
+    def sample(self, size: int, count: int) -> Array:
+        """`count` distinct indices below `size`, in random order."""
+        return shuffle_by(self.bits(size), count)
+
+    def sample_below(self, bound: Array, size: int, count: int) -> Array:
+        """As `sample`, below a traced `bound` ≤ `size`. Entries past the bound mean nothing."""
+        keys = jnp.where(indices(size) < bound, self.bits(size), np.uint32(2**32 - 1))
+        return shuffle_by(keys, count)
+
+    def distinct(self, size: ArrayLike, count: int, *excluded: Array) -> list[Array]:
+        """Per row, `count` distinct indices below `size` that are none of the excluded ones.
+
+        `excluded` are index arrays with one entry per row, and may coincide with each other.
+        """
+        taken: list[Array] = []  # ascending in each row; a repeat is parked beyond any index
+        free = jnp.asarray(size, jnp.int32)
+        for index in excluded:
+            repeated = jnp.zeros(index.shape, bool)
+            for earlier in taken:
+                repeated |= index == earlier
+            free = free - (~repeated if taken else 1)
+            taken = _insert(taken, jnp.where(repeated, np.iinfo(np.int32).max, index))
+        drawn = []
+        for turn in range(count):
+            index = self.fork(str(turn)).integers(free - turn, excluded[0].shape)
+            for earlier in taken:
+                index += index >= earlier
+            drawn.append(index)
+            taken = _insert(taken, index)
+        return drawn
+
+
+def _insert(ascending: list[Array], index: Array) -> list[Array]:
+    merged = []
+    for entry in ascending:
+        merged.append(jnp.minimum(entry, index))
+        index = jnp.maximum(entry, index)
+    return [*merged, index]
+
+
+def _cotangent(angle: Array) -> Array:
+    """cot on (0, π) to 1e-6, as a Padé quotient: `jnp.tan` is a scalar library call."""
+    folded = jnp.maximum(jnp.minimum(angle, math.pi - angle), 1e-8)
+    square = folded * folded
+    above = 135135 + square * (-62370 + square * (3150 - 28 * square))
+    below = 135135 + square * (-17325 + square * (378 - square))
+    return jnp.where(angle > math.pi / 2, -above, above) / (folded * below)
