@@ -5,5 +5,6 @@
 
 from problems_jax._catalogue import NAMES, PAPER, get
 from problems_jax._problem import Problem
+from problems_jax._wrappers import NoisyProblem, noisy, rotated, shifted
 
-__all__ = ["NAMES", "PAPER", "Problem", "get"]
+__all__ = ["NAMES", "PAPER", "NoisyProblem", "Problem", "get", "noisy", "rotated", "shifted"]

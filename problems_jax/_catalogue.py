@@ -6,7 +6,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from problems_jax import _classic, _dispatch, _gallagher, _molecular, _power
+from problems_jax import (
+    _allocation,
+    _antennas,
+    _classic,
+    _design,
+    _dispatch,
+    _gallagher,
+    _missions,
+    _molecular,
+    _power,
+)
 from problems_jax._problem import Problem, with_recipe
 
 
@@ -31,9 +41,9 @@ class _Entry(NamedTuple):
 
 
 _PAPER_ENTRIES = {
-    #A "antennaarray": _Entry(_antennas.antennaarray, 12),
-    #A "antennaula": _Entry(_antennas.antennaula, 10, 2),
-    #A "bifunctionalcatalyst": _Entry(_design.bifunctionalcatalyst, 1),
+    "antennaarray": _Entry(_antennas.antennaarray, 12),
+    "antennaula": _Entry(_antennas.antennaula, 10, 2),
+    "bifunctionalcatalyst": _Entry(_design.bifunctionalcatalyst, 1),
     "ded1": _Entry(partial(_dispatch.dynamic_dispatch, "ded1"), 120, 5, 5),
     "ded2": _Entry(partial(_dispatch.dynamic_dispatch, "ded2"), 216, 9, 9),
     "eld1": _Entry(partial(_dispatch.static_dispatch, "eld1"), 6, 1),
@@ -41,20 +51,20 @@ _PAPER_ENTRIES = {
     "eld3": _Entry(partial(_dispatch.static_dispatch, "eld3"), 15),
     "eld4": _Entry(partial(_dispatch.static_dispatch, "eld4"), 40),
     "eld5": _Entry(partial(_dispatch.static_dispatch, "eld5"), 140),
-    #A "gascycle": _Entry(_design.gascycle, 4),
+    "gascycle": _Entry(_design.gascycle, 4),
     "hydrothermal": _Entry(_power.hydrothermal, 120),
-    #A "ik6dof": _Entry(_design.ik6dof, 6),
-    #A "messenger": _Entry(_missions.messenger, 14),
-    #A "ofdmpower": _Entry(_allocation.ofdmpower, 24, 2),
-    #A "polyphase": _Entry(_antennas.polyphase, 20, 2),
+    "ik6dof": _Entry(_design.ik6dof, 6),
+    "messenger": _Entry(_missions.messenger, 14),
+    "ofdmpower": _Entry(_allocation.ofdmpower, 24, 2),
+    "polyphase": _Entry(_antennas.polyphase, 20, 2),
     "potential": _Entry(_molecular.potential, 114, 6, 3),
-    #A "portfoliomv": _Entry(_allocation.portfoliomv, 10, 2),
-    #A "tandem": _Entry(_missions.tandem, 18),
-    #A "tersoffb": _Entry(partial(_molecular.tersoff, "tersoffb"), 24, 3, 3),
-    #A "tersoffc": _Entry(partial(_molecular.tersoff, "tersoffc"), 24, 3, 3),
+    "portfoliomv": _Entry(_allocation.portfoliomv, 10, 2),
+    "tandem": _Entry(_missions.tandem, 18),
+    "tersoffb": _Entry(partial(_molecular.tersoff, "tersoffb"), 24, 3, 3),
+    "tersoffc": _Entry(partial(_molecular.tersoff, "tersoffc"), 24, 3, 3),
     "transmissionpricing": _Entry(_power.transmissionpricing, 126, 3, 3),
-    #A "vibratingplatform": _Entry(_design.vibratingplatform, 5),
-    #A "wirelesscoverage": _Entry(_antennas.wirelesscoverage, 6, 6, 3),
+    "vibratingplatform": _Entry(_design.vibratingplatform, 5),
+    "wirelesscoverage": _Entry(_antennas.wirelesscoverage, 6, 6, 3),
     "bucherastrigin": _Entry(_classic.bucherastrigin, 50, 2),
     "gallagher101": _Entry(partial(_gallagher.gallagher, 101), 10, 2),
     "gallagher21": _Entry(partial(_gallagher.gallagher, 21), 10, 2),

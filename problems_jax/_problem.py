@@ -111,7 +111,9 @@ class Problem:
     def __reduce__(self) -> Recipe:
         if self._recipe is not None:
             return self._recipe
-        return partial(Problem, **{f.name: getattr(self, f.name) for f in fields(self) if f.init}), ()
+        return partial(
+            Problem, **{f.name: getattr(self, f.name) for f in fields(self) if f.init}
+        ), ()
 
 
 def with_recipe(problem: Problem, build: Callable[..., Problem], *args: Any) -> Problem:
