@@ -5,8 +5,10 @@ from types import MappingProxyType
 
 from arq2_jax.methods.arq2 import ARQ2
 from arq2_jax.methods.base import Method
+from arq2_jax.methods.rivals import RIVALS
 
-METHODS: Mapping[str, type[Method]] = MappingProxyType({kind.name: kind for kind in (ARQ2,)})
+_KINDS: tuple[type[Method], ...] = (ARQ2, *RIVALS)
+METHODS: Mapping[str, type[Method]] = MappingProxyType({kind.name: kind for kind in _KINDS})
 
 
 def resolve(method: str | Method) -> Method:

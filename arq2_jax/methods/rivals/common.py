@@ -1,0 +1,58 @@
+"""Steps that several rivals take in the same way."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from arq2_jax.methods.base import Batch, State
+from arq2_jax.operators.adaptation import Controls
+from arq2_jax.operators.order import Score, better
+from arq2_jax.operators.population import Population, pick
+from arq2_jax.operators.random import Stream
+from arq2_jax.operators.ranking import Ranking
+
+Range = tuple[float, float]
+Tree = TypeVar("Tree")
+
+
+def round_share(fraction: float, size: int) -> int:
+    """round(fraction·size) with halves going up, forgiving the rounding of the product."""
+    return int(fraction * size + 0.5 + 1e-9)
+
+
+def draw_elite(stream: Stream, ranking: Ranking, elite_count: ArrayLike, count: int) -> Array:
+    """pbest(P): `count` indices from among the P best members."""
+    return pick(ranking.order, stream.fork("elite").integers(elite_count, count))
+
+
+def replace_if_no_worse(state: State, batch: Batch, score: Score) -> tuple[Population, Array]:
+    """Row i replaces member i, also on a tie. Returns the population, and who was replaced."""
+    replaced = batch.real & ~better(state.population.score, score)
+    return state.population.replaced(replaced, Population(batch.rows, score)), replaced
+
+
+def resample(
+    stream: Stream, pairs: Controls, probability: ArrayLike, scales: Range, crossovers: Range
+) -> Controls:
+    """jDE's step: with the given probability, each F and each CR is drawn anew in its range."""
+
+    def redrawn(label: str, old: Array, least: float, most: float) -> Array:
+        new = least + (most - least) * stream.fork(label).uniform(old.shape, old.dtype)
+        return jnp.where(stream.fork(f"{label} coin").coin(probability, old.shape), new, old)
+
+    return Controls(
+        redrawn("scale", pairs.scale, *scales), redrawn("crossover", pairs.crossover, *crossovers)
+    )
+
+
+def pad_rows(rows: Array, length: int) -> Array:
+    """`rows`, followed by copies of the first up to `length`."""
+    return jnp.concatenate([rows, jnp.broadcast_to(rows[0], (length - len(rows), rows.shape[1]))])
+
+
+def either(first_if: Array, first: Tree, second: Tree) -> Tree:
+    """`jnp.where` over the leaves of two pytrees."""
+    return jax.tree.map(lambda one, other: jnp.where(first_if, one, other), first, second)

@@ -1,0 +1,51 @@
+"""A population that shrinks linearly over the budget, inside arrays of a fixed shape."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from arq2_jax.methods.base import Batch, Method, State
+from arq2_jax.methods.settings import setting
+from arq2_jax.operators.population import Population
+from arq2_jax.operators.ranking import Ranking, indices, rank
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Shrinking(Method):
+    """The first `memory.size` members are alive. The others keep their points and scores."""
+
+    population_size: int = setting(100, 4, static=True, why="a trial draws three other members")
+    final_size: int = setting(4, 4, static=True, why="a trial draws three other members")
+
+    def _size(self, dim: int) -> int:
+        return self.population_size
+
+    def _live_size(self, state: State) -> Array:
+        return state.memory.size
+
+    def _info(self, state: State) -> dict[str, Array]:
+        return {"population_size": state.memory.size}
+
+    def _shrink(
+        self, state: State, batch: Batch, population: Population
+    ) -> tuple[Population, Array]:
+        """The population and size for the generation after `batch`: the worst members leave."""
+        progress = state._replace(nfev=state.nfev + batch.count).progress
+        leavers = max(self.population_size - self.final_size, 0)
+        size = round_half_up(self.population_size - leavers * progress)
+        population = lax.cond(
+            size < state.memory.size,
+            lambda: population.take(rank_living(population, state.memory.size).order),
+            lambda: population,
+        )
+        return population, size
+
+
+def round_half_up(number: Array) -> Array:
+    return jnp.floor(number + 0.5).astype(jnp.int32)
+
+
+def rank_living(population: Population, size: Array) -> Ranking:
+    """The ranking of the first `size` members, with the others after them in their own order."""
+    return rank(population.score.worst_unless(indices(len(population.points)) < size))
