@@ -1,12 +1,13 @@
 """Radio problems: antenna arrays, a radar phase code and transmitter placement."""
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from problems_jax._operations import excess_squared, times, total
+from problems_jax._operations import at_least, interpolant, log, times, total, whole_vectors
 from problems_jax._problem import Problem, Table
 from problems_jax._tables import best, cube, like
 
@@ -31,28 +32,39 @@ def _cosine_nodes(count: int) -> tuple[Table, Table]:
 def antennaarray(dim: int) -> Problem:
     # Inside the box the power pattern's harmonics from the 36th on are below 1e-13. So 72
     # directions determine it, and the 708 of the scan follow by trigonometric interpolation.
-    # Half a turn negates every delay, so both grids need only their first half.
-    nodes = np.pi * np.arange(36) / 36
-    scan = np.pi * np.arange(360) / 360
-    delays = 2 * np.pi * np.cos(nodes - np.pi / 3 * np.arange(_SPOKES)[:, None])
-    even_orders, odd_orders = np.arange(-34.0, 36, 2), np.arange(-35.0, 36, 2)
-    spread_even = _harmonics(even_orders, nodes).T @ _harmonics(even_orders, scan) / 36
-    spread_odd = _harmonics(odd_orders, nodes).T @ _harmonics(odd_orders, scan) / 36
-    front_scanned, back_scanned = np.arange(360) >= 6, np.arange(360, 720) <= 713
+    # The cosines and sines of even and of odd order are four parts that only change sign from
+    # one quadrant to the next, so each is interpolated on the first quadrant alone.
+    count = 18
+    nodes = np.pi / 2 * (np.arange(count) + 0.5) / count
+    steps = np.arange(whole_vectors(181))
+    spreads = [
+        np.linalg.solve(wave(np.outer(orders, nodes)), wave(np.outer(orders, np.pi * steps / 360)))
+        for wave, lowest in ((np.cos, 0), (np.sin, 2), (np.cos, 1), (np.sin, 1))
+        for orders in [lowest + 2 * np.arange(count)]
+    ]
+    spokes = np.pi / 3 * np.arange(_SPOKES)[:, None]
+    delays = 2 * np.pi * np.cos(np.append(nodes, -nodes) - spokes)
+    # No delay exceeds one turn, so these functions of its square need no range reduction.
+    cosine_of = interpolant(lambda square: np.cos(square**0.5), 12, 0, 4 * np.pi**2)
+    sinc_of = interpolant(lambda square: np.sinc(square**0.5 / np.pi), 11, 0, 4 * np.pi**2)
 
     def formula(x: jax.Array) -> jax.Array:
         delay = x[:_SPOKES, None] * like(x, delays)
-        phase = math.pi / 180 * x[_SPOKES:, None]
-        feed_re, feed_im = jnp.cos(phase), jnp.sin(phase)
-        cosine, sine = jnp.cos(delay), jnp.sin(delay)
-        even_re, even_im = sum(feed_re * cosine), sum(feed_im * cosine)
-        odd_re, odd_im = -sum(feed_im * sine), sum(feed_re * sine)
-        even = times(even_re**2 + even_im**2 + odd_re**2 + odd_im**2, spread_even)
-        odd = times(2 * (even_re * odd_re + even_im * odd_im), spread_odd)
-        power = jnp.maximum(
-            like(x, front_scanned) * (even + odd), like(x, back_scanned) * (even - odd)
-        )
-        return jnp.sqrt(jnp.max(power)) / _SPOKES
+        cosine, sine = cosine_of(delay**2), delay * sinc_of(delay**2)
+        phase = math.pi / 180 * x[_SPOKES:]
+        feed_re, feed_im = jnp.cos(phase)[:, None], jnp.sin(phase)[:, None]
+        # Half a turn negates every delay: it keeps the field's first part and negates its second.
+        kept_re, kept_im = sum(feed_re * cosine), sum(feed_im * cosine)
+        negated_re, negated_im = -sum(feed_im * sine), sum(feed_re * sine)
+        even = (kept_re**2 + kept_im**2 + negated_re**2 + negated_im**2) / 2
+        odd = kept_re * negated_re + kept_im * negated_im
+        parts = [part[:count] + sign * part[count:] for part in (even, odd) for sign in (1, -1)]
+        a, b, c, d = map(times, parts, spreads)
+        # The scan leaves out the directions from −3° to 2.5°.
+        ahead = at_least((a + b + c + d) * (steps >= 6), (a - b + c - d) * (steps > 6))
+        power = at_least(ahead, at_least(a + b - c - d, a - b - c + d))
+        # Elementwise maxima are vectorized, and a long reduction is not.
+        return jnp.sqrt(reduce(at_least, jnp.split(power, 8)).max()) / _SPOKES
 
     return Problem(
         "antennaarray",
@@ -127,18 +139,19 @@ def wirelesscoverage(dim: int) -> Problem:
         # The loss R^(−2/3) ranks the transmitters as the received power R does, without a root.
         scale = jnp.exp((40 - power) * (2 / 3 / _DECIBELS_PER_LOG))
 
-        def loss(j: int | jax.Array) -> jax.Array:
+        def loss(j: int) -> jax.Array:
             squared = (like(x, user_east) - east[j]) ** 2 + (like(x, user_north) - north[j]) ** 2
-            return scale[j] * jnp.maximum(squared, 1)
+            return scale[j] * at_least(squared, 1)
 
-        least, unwanted = loss(0), 10**-9.5
-        for j in range(1, dim // 3):
-            unwanted += jax.lax.rsqrt(jnp.maximum(least, loss(j))) ** 3
-            least = jnp.minimum(least, loss(j))
-        signal = -1.5 * _DECIBELS_PER_LOG * jnp.log(least)
-        interference = _DECIBELS_PER_LOG * jnp.log(unwanted)
-        shortfall = jnp.maximum(-80 - signal, 0) + jnp.maximum(6 - signal + interference, 0)
-        cost = (shortfall > 0) + 0.004 * shortfall**2 + 0.001 * excess_squared(interference + 85)
+        least, unwanted = loss(0), jnp.asarray(10**-9.5, x.dtype)
+        for other in map(loss, range(1, dim // 3)):
+            weaker = at_least(other, least)
+            unwanted += 1 / (weaker * jnp.sqrt(weaker))
+            least = jnp.where(other < least, other, least)
+        signal = -1.5 * _DECIBELS_PER_LOG * log(least)
+        interference = _DECIBELS_PER_LOG * log(unwanted)
+        shortfall = at_least(-80 - signal, 0) + at_least(6 - signal + interference, 0)
+        cost = (shortfall > 0) + 0.004 * shortfall**2 + 0.001 * at_least(interference + 85, 0) ** 2
         return total(cost) / cost.size + 0.001 * (jnp.mean(power) - 10)
 
     return Problem(

@@ -109,6 +109,7 @@ def schwefel(dim: int) -> Problem:
         formula,
         *cube(dim, -500, 500),
         description="Schwefel's problem 2.26: the best wells lie far apart, near the corners",
+        float32_warning="its minimum is smaller than the rounding error",
         best_known=1.27275662937e-5 * dim,
         best_x=np.full(dim, 420.96874636),
     )

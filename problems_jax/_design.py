@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from problems_jax._operations import excess_squared, times
+from problems_jax._operations import excess_squared, interpolant, times
 from problems_jax._problem import Problem, Table
-from problems_jax._tables import best, like, load
+from problems_jax._tables import best, load
 
 # Reactions k1..k10 as (from, to) among the species y1..y7.
 _REACTIONS = ((1, 2), (2, 3), (2, 5), (5, 2), (5, 4), (4, 5), (6, 5), (5, 6), (5, 7), (7, 5))
@@ -24,31 +24,24 @@ def _step_per_rate() -> Table:
     for step, (source, product) in zip(steps, _REACTIONS, strict=True):
         step[source - 1, source - 1] = -_EULER_STEP
         step[product - 1, source - 1] = _EULER_STEP
-    # Nothing leaves y3, so it has no effect on the yield.
-    return np.delete(np.delete(steps, 2, axis=1), 2, axis=2)
+    return steps
 
 
 def bifunctionalcatalyst(dim: int) -> Problem:
     coefficients = np.array(load("bifunctionalcatalyst")["rate_polynomial_coefficients"])
-    step_polynomial = np.tensordot(coefficients.T, _step_per_rate(), 1)
 
-    def compose(a: jax.Array, b: jax.Array) -> jax.Array:
-        """(I + a)(I + b) − I. Leaving the identity out keeps the digits of the small terms."""
-        return a + b + jnp.matmul(a, b, precision="highest")
+    def simulate(blends: Table) -> Table:
+        rates = np.vander(blends, 4, increasing=True) @ coefficients.T
+        step = np.eye(7) + np.tensordot(rates, _step_per_rate(), 1)
+        return -1000 * np.linalg.matrix_power(step, _EULER_STEPS)[:, 6, 0]
 
-    def formula(x: jax.Array) -> jax.Array:
-        c0, c1, c2, c3 = (like(x, matrix) for matrix in step_polynomial)
-        step = ((c3 * x[0] + c2) * x[0] + c1) * x[0] + c0
-        steps = step
-        for bit in f"{_EULER_STEPS:b}"[1:]:
-            steps = compose(steps, steps)
-            if bit == "1":
-                steps = compose(steps, step)
-        return -1000 * steps[-1, 0]
+    # The yield is a polynomial in the blend, of degree 3000. On the box, its interpolant of
+    # degree 28 differs from it by rounding only.
+    negative_yield = interpolant(simulate, 28, 0.6, 0.9)
 
     return Problem(
         "bifunctionalcatalyst",
-        formula,
+        lambda x: negative_yield(x[0]),
         np.array([0.6]),
         np.array([0.9]),
         description="Benzene yield of a tubular reactor with one constant catalyst blend",
@@ -141,5 +134,6 @@ def vibratingplatform(dim: int) -> Problem:
         np.array([0.05, 0.2, 0.2, 0.35, 3]),
         np.array([0.5, 0.5, 0.6, 0.5, 6]),
         description="Frequency and cost of a five-layer sandwich beam",
+        float32_warning="rounding in the stiffness, which is 0 at the optimum, decides the value",
         **best("vibratingplatform", 0.1054058999),
     )

@@ -103,7 +103,7 @@ def dynamic_dispatch(name: str, dim: int) -> Problem:
     demand = data["demand"] if is_stored else _daily_demand(hours, *settings.demand_curve)
 
     def formula(x: jax.Array) -> jax.Array:
-        imbalance = x.reshape(hours, unit_count).sum(axis=1) - like(x, demand)
+        imbalance = sum(x[unit::unit_count] for unit in range(unit_count)) - like(x, demand)
         ramps = jnp.abs(x[unit_count:] - x[:-unit_count])
         return (
             total(costs(x))

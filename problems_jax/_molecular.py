@@ -1,30 +1,53 @@
 """Energies of atomic clusters: Lennard-Jones and Tersoff."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from problems_jax._operations import times, total
+from problems_jax._operations import at_least, log, times, total, whole_vectors
 from problems_jax._problem import Problem
 from problems_jax._tables import best, cube
+
+_Fraction = tuple[jax.Array, jax.Array]
 
 # β, n and the best value known for ten atoms.
 _TERSOFF = {"tersoffb": (1.1e-6, 0.78734, -30.21365343), "tersoffc": (1.15e-6, 0.988, -34.54004725)}
 # The constants c, d and h of the angular term.
 _STRENGTH, _WIDTH, _PREFERRED_COSINE = 100390.0, 16.217, -0.59825
+# Loops over the atoms are unrolled this far, which bounds the compile time of large clusters.
+_UNROLL = 20
+
+
+def _ring(values: jax.Array, length: int) -> jax.Array:
+    """`values`, repeated along the last axis up to `length`, so that a slice is a rotation."""
+    size = values.shape[-1]
+    return jnp.concatenate([values] * (length // size) + [values[..., : length % size]], axis=-1)
+
+
+def _window(ring: jax.Array, start: int | jax.Array, length: int) -> jax.Array:
+    return jax.lax.dynamic_slice_in_dim(ring, start, length, allow_negative_indices=False)
 
 
 def potential(dim: int) -> Problem:
+    # Every atom meets the one that is k places further round a ring, for k up to half-way.
     atoms = dim // 3
-    first, second = np.triu_indices(atoms, 1)
+    lanes = whole_vectors(atoms)
 
     def formula(x: jax.Array) -> jax.Array:
-        p = x.reshape(atoms, 3)
-        squared = sum((p[first, a] - p[second, a]) ** 2 for a in range(3))
-        attraction = 1 / jnp.maximum(squared, 1e-18) ** 3
-        return 4 * total(attraction * (attraction - 1))
+        axes = list(_ring(x.reshape(atoms, 3).T, lanes + atoms // 2))
+
+        def add_pairs(k: jax.Array, energy: jax.Array) -> jax.Array:
+            squared = sum((axis[:lanes] - _window(axis, k, lanes)) ** 2 for axis in axes)
+            attraction = 1 / at_least(squared, 1e-18) ** 3
+            # Exactly half-way round, each pair is met twice.
+            return energy + jnp.where(2 * k == atoms, 2, 4) * attraction * (attraction - 1)
+
+        no_energy = jnp.zeros(lanes, x.dtype)
+        energy = jax.lax.fori_loop(1, atoms // 2 + 1, add_pairs, no_energy, unroll=_UNROLL)
+        return total(energy[:atoms])
 
     return Problem(
         "potential",
@@ -50,39 +73,51 @@ def _cutoff(distance: jax.Array) -> jax.Array:
     return jnp.where(distance <= 2.7, 1, jnp.where(distance < 3, bump, 0))
 
 
-def _angular_term(cosine: jax.Array) -> jax.Array:
-    """g(κ), arranged so that no two numbers near 4e7 cancel."""
-    gap = (_PREFERRED_COSINE - cosine) ** 2
-    return 1 + (_STRENGTH / _WIDTH) ** 2 * gap / (_WIDTH**2 + gap)
+def _crowding(
+    directions: list[jax.Array], distance: jax.Array, weight: jax.Array, atoms: int, lanes: int
+) -> jax.Array:
+    """ζ of each bond, from rings of bonds in which those of one atom lie `atoms` apart."""
+
+    def add_neighbour(k: jax.Array, fraction: _Fraction) -> _Fraction:
+        other = partial(_window, start=k * atoms, length=lanes)
+        cosine = sum(axis[:lanes] * other(axis) for axis in directions)
+        # A bond of no length has no direction, and κ is then defined as 1.
+        cosine = jnp.where(distance[:lanes] * other(distance) > 1e-16, cosine, 1)
+        # g(κ) = top/bottom, arranged so that no two numbers near 4e7 cancel.
+        gap = (cosine - _PREFERRED_COSINE) ** 2
+        top = 1 + gap * ((1 + (_STRENGTH / _WIDTH) ** 2) / _WIDTH**2)
+        bottom = 1 + gap / _WIDTH**2
+        numerator, denominator = fraction
+        return numerator * bottom + other(weight) * top * denominator, denominator * bottom
+
+    # Over a common denominator the whole sum takes one division.
+    nothing = jnp.zeros(lanes, weight.dtype), jnp.ones(lanes, weight.dtype)
+    return jnp.divide(*jax.lax.fori_loop(1, atoms - 1, add_neighbour, nothing, unroll=_UNROLL))
 
 
 def tersoff(name: str, dim: int) -> Problem:
     beta, exponent, best_known = _TERSOFF[name]
     atoms = dim // 3 + 2
+    # Bond k·atoms + i leads from atom i to atom i + k + 1. The first half holds each pair once.
     bonds = atoms * (atoms - 1)
+    lanes = whole_vectors(bonds)
     offset, origin = np.divmod(np.arange(bonds), atoms)
     to_bonds = np.eye(atoms)[:, (origin + offset + 1) % atoms] - np.eye(atoms)[:, origin]
 
     def formula(x: jax.Array) -> jax.Array:
-        vectors = [times(p, to_bonds) for p in _positions(x).T]
-        squared = sum(v**2 for v in vectors)
-        apart = squared > 0
-        inverse = jax.lax.rsqrt(jnp.where(apart, squared, 1))
-        distance = squared * inverse
-        weight = _cutoff(distance)
-        units = jnp.stack([v * inverse for v in vectors] + [weight, apart.astype(x.dtype)])
-        doubled = jnp.concatenate([units, units], axis=1)
-        crowding = 0
-        for shift in range(atoms, bonds, atoms):
-            other = doubled[:, shift : shift + bonds]
-            cosine = sum(units[a] * other[a] for a in range(3))
-            crowding += other[3] * _angular_term(jnp.where(units[4] * other[4] > 0, cosine, 1))
-        crowded = crowding > 0
-        power = jnp.where(
-            crowded, jnp.exp(exponent * jnp.log(beta * jnp.where(crowded, crowding, 1))), 0
-        )
-        attraction = 471.18 * jnp.exp(-jnp.log(1 + power) / (2 * exponent) - 1.7322 * distance)
-        return 0.5 * total(weight * (1830.8 * jnp.exp(-2.4799 * distance) - attraction))
+        vectors = times(_positions(x).T, to_bonds)
+        squared = sum(axis**2 for axis in vectors)
+        # The floors on a length and on ζ keep the gradient finite, and are lost in rounding.
+        distance = jnp.sqrt(squared + 1e-36)
+        ring = partial(_ring, length=lanes + bonds - atoms)
+        directions = list(ring(vectors / distance))
+        weight, distance = ring(_cutoff(distance)), ring(distance)
+        crowding = _crowding(directions, distance, weight, atoms, lanes)
+        power = jnp.exp(exponent * log(beta * crowding + 1e-30))
+        attraction = jnp.exp(-log(1 + power) / (2 * exponent) - 1.7322 * distance[:lanes])
+        repulsion = weight[: bonds // 2] * jnp.exp(-2.4799 * distance[: bonds // 2])
+        is_bond = np.arange(lanes) < bonds
+        return 1830.8 * total(repulsion) - 471.18 / 2 * times(weight[:lanes] * attraction, is_bond)
 
     return Problem(
         name,
