@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -155,11 +156,10 @@ class Method(Settings, abc.ABC):
         budget = jnp.asarray(budget, jnp.int32)
         best = population.take(zero)
         state = State(box, budget, zero, zero, source, source.at(zero), population, best, None)
-        return state._replace(memory=self._remember(state))
+        return state._replace(memory=_blank(self._remember, state))
 
     def _blank_batch(self, state: State) -> Batch:
-        shapes = jax.eval_shape(self._propose, state)
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return _blank(self._propose, state)
 
     def _padded_batch(self, state: State, rows: Array, count: ArrayLike) -> Batch:
         """Rows that the method did not propose, in the shape of a batch that it did."""
@@ -209,6 +209,12 @@ def charge(state: State, evaluations: ArrayLike) -> State:
     """Count evaluations against the budget, and move on to new random numbers."""
     nfev = state.nfev + evaluations
     return state._replace(nfev=nfev, stream=state.source.at(nfev))
+
+
+def _blank(make: Callable[[State], Any], state: State) -> Any:
+    """Zeros in the shape of `make(state)`, at no cost in compilation."""
+    shapes = jax.eval_shape(make, state)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def _flat_box(lower: ArrayLike, upper: ArrayLike, budget: ArrayLike) -> Box:

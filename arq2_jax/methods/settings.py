@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 
 class _Rule(NamedTuple):
@@ -86,6 +87,18 @@ class Settings:
             if isinstance(value := getattr(self, field.name), Array):
                 valid &= field.metadata["rule"].holds(value)
         return valid
+
+    def _typed(self, dtype: DTypeLike) -> Self:
+        """A copy whose traced settings are arrays of fixed types, however they were given."""
+        whole = {f.name for f in dataclasses.fields(self) if f.metadata["rule"].whole}
+
+        def typed(name: str, value: Any) -> Any:
+            kind = np.int32 if name in whole else dtype
+            return value.astype(kind) if isinstance(value, Array) else np.asarray(value, kind)
+
+        values, static = self._flatten()
+        named = zip(self._names(static=False), values, strict=True)
+        return self._unflatten(static, (v if v is None else typed(n, v) for n, v in named))
 
     @classmethod
     def _names(cls, *, static: bool) -> list[str]:

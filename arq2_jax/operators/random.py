@@ -29,6 +29,17 @@ def _hash(counter: Array, first: Array, second: Array) -> Array:
     return word ^ (word >> 14)
 
 
+def key_words(key: Array) -> Array:
+    """Two 32-bit words for each JAX key, typed or legacy, along the last axis."""
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    data = jax.random.key_data(key) if typed else key
+    words = data[..., :2]
+    for start in range(2, data.shape[-1], 2):
+        # A wider kind of key repeats its seed, and then gives the same words as the usual kind.
+        words = words + (data[..., start : start + 2] - data[..., :2]) * np.uint32(0x9E3779B1)
+    return words
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stream:
@@ -39,7 +50,11 @@ class Stream:
 
     @staticmethod
     def from_key(key: Array) -> "Stream":
-        return Stream(jax.random.bits(key, (2,), jnp.uint32))
+        """The key's 64 bits, mixed one to one, so that neighbouring seeds share nothing."""
+        high, low = key_words(key)
+        low = _hash(low, high, np.uint32(1))
+        high = _hash(high, low, np.uint32(2))
+        return Stream(jnp.stack([high, _hash(low, high, np.uint32(3))]))
 
     def fork(self, label: str) -> "Stream":
         """An independent stream. The label is hashed while tracing, so it costs nothing."""

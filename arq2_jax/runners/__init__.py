@@ -1,0 +1,1 @@
+"""The loops that drive a method, and their placement on cores and devices. Internal."""

@@ -1,0 +1,78 @@
+"""The best value, and the method's diagnostics, at given evaluation counts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from arq2_jax.methods.base import State
+from arq2_jax.operators.ranking import count_true, indices
+from arq2_jax.runners.job import Job
+
+
+class History(NamedTuple):
+    values: Array
+    info: dict[str, Array]
+    filled: Array  # how many entries are written
+
+
+class Step(NamedTuple):
+    """The evaluations that led to a state."""
+
+    nfev: Array  # before them
+    best: Array  # the best feasible value before them
+    values: Array  # theirs, in order, and +inf if infeasible
+
+
+def empty(job: Job, state: State) -> History | None:
+    if not len(job.marks):
+        return None
+    now = (state.best.score.value, job.method._info(state))
+    values, info = jax.tree.map(lambda entry: jnp.full(len(job.marks), entry), now)
+    return History(values, info, jnp.int32(0))
+
+
+def _distinct_marks(job: Job) -> Array:
+    """With more marks than evaluations, one for each evaluation."""
+    return jnp.maximum(job.marks, indices(len(job.marks)) + 1)
+
+
+def is_behind(job: Job, history: History, state: State) -> Array:
+    last = len(job.marks) - 1
+    mark = _distinct_marks(job)[jnp.minimum(history.filled, last)]
+    return (history.filled <= last) & (mark <= state.nfev)
+
+
+def record(job: Job, history: History, step: Step, state: State) -> History:
+    """Write the marks that `step` passed. Only a window is touched, so a long history is cheap."""
+    size = min(len(job.marks), len(step.values))
+    start = jnp.minimum(history.filled, len(job.marks) - size)
+    marks = lax.dynamic_slice_in_dim(_distinct_marks(job), start, size)
+    passed = (marks > step.nfev) & (marks <= state.nfev)
+    if job.noisy:
+        best = state.best.score.feasible_value
+    else:
+        seen = indices(len(step.values)) < (marks - step.nfev)[:, None]
+        best = jnp.minimum(step.best, jnp.where(seen, step.values, jnp.inf).min(axis=1))
+
+    def write(column: Array, entry: Array) -> Array:
+        window = jnp.where(passed, entry, lax.dynamic_slice_in_dim(column, start, size))
+        return lax.dynamic_update_slice_in_dim(column, window, start, 0)
+
+    values, info = jax.tree.map(
+        write, (history.values, history.info), (best, job.method._info(state))
+    )
+    return History(values, info, history.filled + count_true(passed))
+
+
+def read(job: Job, history: History | None, state: State) -> tuple[Array, dict[str, Array]]:
+    """The values and the diagnostics, with the latest carried forward to the marks not reached."""
+    if history is None:
+        return jnp.zeros(0, state.dtype), job.method._info(state)
+    slots = jnp.minimum(job.marks - 1, indices(len(job.marks)))
+    return jax.tree.map(
+        lambda column, latest: jnp.where(job.marks < state.nfev, column[slots], latest),
+        (history.values, history.info),
+        (state.best.score.feasible_value, job.method._info(state)),
+    )

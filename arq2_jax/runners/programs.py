@@ -1,0 +1,79 @@
+"""Compile once, on the caller's thread, with the options that suit a CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+# Per program, never in the user's environment. One that XLA no longer knows is dropped.
+CPU_OPTIONS: dict[str, Any] = {
+    # The runs already fill the cores, and an iteration's arrays are too small to split.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Handing a small reduction to a library costs more than the reduction.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The older emitters compile faster, and their loops run faster at these sizes.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def compiled(function: Callable[..., Any], *args: Any, **static: Any) -> Callable[..., Any]:
+    """`function(*args, **static)` as a program for arguments like these, from any thread.
+
+    JAX's settings are per thread, so a plain `jit` would trace again in each worker.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    return _compile(function, structure, tuple(map(_kind, leaves)), _context(), **static)
+
+
+def _kind(leaf: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return leaf
+    kind = jax.typeof(leaf)
+    placed = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+    weak = getattr(kind, "weak_type", False)
+    return jax.ShapeDtypeStruct(np.shape(leaf), kind.dtype, sharding=placed, weak_type=weak)  # type: ignore[attr-defined]
+
+
+def _context() -> tuple[Any, ...]:
+    names = ("jax_enable_x64", "jax_default_device", "jax_default_matmul_precision")
+    return tuple(getattr(jax.config, name) for name in names)
+
+
+def default_device() -> jax.Device:  # type: ignore[valid-type]
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (
+        jax.local_devices(backend=chosen)[0]
+        if chosen is None or isinstance(chosen, str)
+        else chosen
+    )
+
+
+@functools.lru_cache(maxsize=96)
+def _compile(
+    function: Callable[..., Any],
+    structure: Any,
+    kinds: tuple[jax.ShapeDtypeStruct, ...],
+    context: tuple[Any, ...],
+    **static: Any,
+) -> Callable[..., Any]:
+    bound = functools.wraps(function)(functools.partial(function, **static))
+    lowered = jax.jit(bound).lower(*jax.tree.unflatten(structure, kinds))
+    placed = (device for kind in kinds if kind.sharding for device in kind.sharding.device_set)
+    if next(placed, default_device()).platform != "cpu":
+        return lowered.compile()
+    try:
+        return lowered.compile(CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile({k: v for k, v in CPU_OPTIONS.items() if _is_known(k, v)})
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x + 1).lower(0).compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
