@@ -1,0 +1,66 @@
+"""The `arq2` command."""
+
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from arq2_jax.cli import arguments, cache, commands
+from arq2_jax.cli.output import FAILED, INTERRUPTED, note
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        options = arguments.parse(sys.argv[1:] if argv is None else argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        if not getattr(options, "no_cache", True):
+            cache.enable()
+        with warnings.catch_warnings():
+            warnings.showwarning = _warning_printer()
+            status: int = getattr(commands, f"{options.command}_command")(options)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        resumable = options.command != "report" and getattr(options, "folder", None)
+        note("interrupted" + ("; the same command resumes" if resumable else ""))
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        if options.traceback:
+            raise
+        note(f"error: {_describe(error)}")
+        return FAILED
+
+
+def _warning_printer() -> Callable[..., None]:
+    shown = set()
+
+    def show(message: Warning | str, *_: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            note(f"note: {message}")
+
+    return show
+
+
+def _describe(error: Exception) -> str:
+    """The error's first line, and where it came from if that is the user's file."""
+    text = next(iter(str(error).strip().splitlines()), "")
+    places = [
+        f"{Path(frame.f_code.co_filename).name}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__") == "_arq2_objective"
+    ]
+    if places or not text or not isinstance(error, ValueError | TypeError | OSError | ImportError):
+        text = f"{type(error).__name__}: {text}"
+    return f"{text} ({places[-1]})" if places else text

@@ -1,0 +1,167 @@
+"""From a study's folder to one HTML page, with its tables and figures also as files."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+import os
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import TYPE_CHECKING
+
+from arq2_jax import plotting
+from arq2_jax.study import figures, paper, published, replication, store, summaries
+from arq2_jax.study.results import Study
+from arq2_jax.study.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = 12
+# These stand folded on the page, as do long tables: they are for looking a number up.
+_FOLDED = {"seconds", "settings", "ranks-best", "ranks-mean", "published-means"} | {
+    f"table-{number}" for number in (4, 5, 6, 7, 10)
+}
+_LONG = 60
+
+
+def tables(study: Study) -> dict[str, Table]:
+    """Every table of a study's report, by the name of its files."""
+    return _tables(study, beside_paper=True)
+
+
+def report(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | None = None) -> Path:
+    """Write the report of a study, or of the studies in a folder's subfolders.
+
+    `output` (by default `folder/report`) receives `report.html`, which needs no other file, with
+    `tables/` as CSV, Markdown and LaTeX and `figures/` as PNG. Returns the path of the page.
+    """
+    root = Path(folder)
+    target = root / "report" if output is None else Path(output)
+    studies = _studies(root)
+    body = []
+    if len(studies) > 1:
+        links = (
+            f'<a href="#part-{index}">{html.escape(_heading(name))}</a>'
+            for index, name in enumerate(studies)
+        )
+        body.append(f"<nav>{' · '.join(links)}</nav>")
+    if not plotting.available():
+        body.append(f"<p>This report has no figures, since {html.escape(plotting.MISSING)}.</p>")
+    for index, (name, study) in enumerate(studies.items()):
+        if name:
+            body.append(f'<h2 id="part-{index}">{html.escape(_heading(name))}</h2>')
+        body.extend(_section(study, name, target))
+    page = Template((resources.files(__package__) / "page.html").read_text(encoding="utf-8"))
+    title = html.escape(f"Study report: {root.resolve().name}")
+    path = target / "report.html"
+    _save(path, page.substitute(title=title, body="\n".join(body)).encode())
+    return path
+
+
+def _studies(root: Path) -> dict[str, Study]:
+    found = {path.parent.name for path in root.glob(f"*/{store.HEADER}")}
+    if not found or (root / store.HEADER).exists():
+        return {"": store.load(root)}
+    names = [name for name in paper.EXPERIMENTS if name in found]
+    return {name: store.load(root / name) for name in names + sorted(found - set(names))}
+
+
+def _heading(name: str) -> str:
+    return paper.EXPERIMENTS.get(name, name)
+
+
+def _tables(study: Study, *, beside_paper: bool) -> dict[str, Table]:
+    made = summaries.unfinished(study)
+    if not study.cells:
+        return made
+    grid = summaries.grid_of(study)
+    repeated = replication.tables(study) if beside_paper else {}
+    made |= repeated
+    if len(study.problems) == 1 and len(grid.methods) > 1:
+        made["ranking"] = summaries.ranking(study)
+    made["summary"] = summaries.summary(study)
+    made |= summaries.rank_tables(grid)
+    return made | {"seconds": summaries.run_times(study), "settings": summaries.provenance(study)}
+
+
+def _section(study: Study, name: str, target: Path) -> Iterator[str]:
+    prefix = f"{store.file_name(name)}-" if name not in ("", "tables") else ""
+    # The paper's figures each have their own kind; its tables would only repeat themselves there.
+    only = name if name in paper.EXPERIMENTS and name != "tables" else None
+    made = _tables(study, beside_paper=only is None)
+    yield f"<p>{html.escape(repr(study))}.</p>"
+    if "agreement" in made:
+        yield (
+            f"<p>The paper is {html.escape(published.CITATION)}. It made {published.RUNS} runs of "
+            "each cell. The rivals are its versions of the methods whose names they carry.</p>"
+        )
+    folded = []
+    for key, table in made.items():
+        texts = {"csv": table.to_csv(), "md": table.to_markdown(), "tex": table.to_latex()}
+        for suffix, text in texts.items():
+            _save(target / "tables" / f"{prefix}{key}.{suffix}", text.encode())
+        markup = f'<div class="table">{table.to_html()}</div>'
+        repeats = only or ("agreement" in made and len(study.methods) == 1 and key == "summary")
+        if key in _FOLDED or len(table.rows) > _LONG or (repeats and key != "unfinished"):
+            title = html.escape(table.title)
+            folded.append(f"<details><summary>{title}</summary>{markup}</details>")
+        else:
+            yield markup
+    if plotting.available() and study.cells:
+        for key, caption, figure in _figures(study, only):
+            picture = io.BytesIO()
+            figure.savefig(picture, format="png", dpi=110)
+            stem = key if key == name else prefix + key
+            _save(target / "figures" / f"{stem}.png", picture.getvalue())
+            source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+            text = html.escape(caption)
+            yield f'<figure><img alt="{text}" src="{source}"><figcaption>{text}</figcaption>'
+            yield "</figure>"
+    yield from folded
+
+
+def _figures(study: Study, only: str | None) -> Iterator[tuple[str, str, Figure]]:
+    if only is None:
+        yield from _rank_figures(study)
+    if only in (None, "scaling") and figures.scaling_series(study):
+        yield "scaling", "Run time against dimension, without compilation.", figures.scaling(study)
+    if only in (None, "sensitivity") and figures.sensitivity_sweeps(study):
+        caption = "Final values as one setting varies. The default is in orange."
+        yield "sensitivity", caption, figures.sensitivity(study)
+    if only not in (None, "convergence"):
+        return
+    finished = [problem for problem in study.problems if study.cells_of(problem)]
+    with_roulette = [cell.problem for cell in figures.roulette_cells(study)]
+    for draw, problems, caption in (
+        (
+            figures.convergence,
+            finished,
+            "Convergence to the lowest value known: the median run, in a band from best to worst.",
+        ),
+        (figures.spread, finished, "The final value of each run."),
+        (figures.branches, with_roulette, "The roulette over a run, as a mean over the runs."),
+    ):
+        for page, start in enumerate(range(0, len(problems), _PANELS), 1):
+            key = draw.__name__ + (f"-{page}" if page > 1 else "")
+            yield key, caption, draw(study, problems=problems[start : start + _PANELS])
+
+
+def _rank_figures(study: Study) -> Iterator[tuple[str, str, Figure]]:
+    if cells := replication.paper_cells(study):
+        mixed = replication.grid_of(cells)
+        sums = {"here": mixed.rank_sums(), "paper": replication.published_rank_sums(mixed.problems)}
+        caption = f"Rank sums over {len(mixed.problems)} problems."
+        if quoted := mixed.values["mean"].size - len(cells):
+            caption += f" On the left, {len(cells)} cells were run and {quoted} are the paper's."
+        yield "table-8", caption, figures.rank_sums(mixed.methods, sums)
+    if summaries.rank_tables(summaries.grid_of(study)):
+        yield "ranks", "Rank sums of the methods that were run.", figures.ranks(study)
+
+
+def _save(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)

@@ -1,0 +1,114 @@
+import csv
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from arq2_jax import plotting, study
+from arq2_jax.study import figures
+
+NAME = "<b>=1+1&"
+SCRIPT = '_$\\x$"><script>document.title="run"</script>'
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+
+# Appended to a copy of the page, to write down what the browser made of it.
+INSPECTION = """<script>addEventListener("load", () => {
+  const all = (selector) => [...document.querySelectorAll(selector)];
+  document.body.textContent = JSON.stringify({
+    title: document.title,
+    cells: all("td").map((cell) => cell.textContent),
+    bold: all("b").length,
+    widths: all("img").map((image) => image.naturalWidth),
+  });
+});</script>"""
+
+
+@pytest.fixture
+def page(tmp_path, made_up):
+    values = {(method, name): [1, 2.0] for name in (NAME, "=2+2") for method in ("arq2", SCRIPT)}
+    values["arq2", "=2+2"] = [np.inf, np.inf]
+    made_up(values, folder=tmp_path / "mine")
+    return study.report(tmp_path / "mine")
+
+
+def test_the_page_stands_alone_and_names_stay_text(page):
+    text = page.read_text(encoding="utf-8")
+    assert NAME not in text and "<script" not in text and html.escape(NAME) in text
+    assert {source[:11] for source in re.findall(r'(?:src|href)="(.*?)"', text)} == {"data:image/"}
+    with (page.parent / "tables/summary.csv").open(encoding="utf-8") as stream:
+        assert {row["problem"] for row in csv.DictReader(stream)} == {NAME, "'=2+2"}
+    latex = (page.parent / "tables/summary.tex").read_text(encoding="utf-8")
+    assert r"\textless{}b\textgreater{}=1+1\& &" in latex
+    drawn = {path.stem for path in page.parent.glob("figures/*.png")}
+    assert drawn == {"ranks", "convergence", "spread", "branches"}
+
+
+def test_a_browser_shows_the_page(page, tmp_path):
+    browser = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if browser is None and "CI" not in os.environ:
+        pytest.skip(f"needs one of {BROWSERS} on PATH")
+    assert browser, "CI must install chromium"
+    alone = tmp_path / "alone.html"
+    alone.write_text(page.read_text(encoding="utf-8") + INSPECTION, encoding="utf-8")
+    flags = [
+        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+        *("--disable-background-networking", "--disable-component-update"),
+        *("--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"),
+    ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")  # Chromium refuses to start as root otherwise.
+    shown = subprocess.run(
+        [browser, *flags, "--dump-dom", alone.as_uri()],
+        capture_output=True,
+        timeout=300,
+        check=True,
+    ).stdout.decode()
+    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", shown, re.S)[1]))
+    assert seen["title"] == "Study report: mine"
+    assert {NAME, SCRIPT} <= set(seen["cells"]) and seen["bold"] == 0
+    assert len(seen["widths"]) == 4 and min(seen["widths"]) > 500
+
+
+def test_without_matplotlib_the_report_has_its_tables(tmp_path, made_up, monkeypatch):
+    monkeypatch.setattr(plotting, "available", lambda: False)
+    results = made_up({("m", "p"): [1.0]}, folder=tmp_path)
+    text = study.report(tmp_path).read_text(encoding="utf-8")
+    assert "<table>" in text and "<img" not in text and "need matplotlib" in text
+    with pytest.raises(ImportError, match="pip install"):
+        figures.convergence(results)
+
+
+def test_convergence_draws_the_median_gap_in_a_band(made_up):
+    (ax,) = figures.convergence(made_up({("m", "p"): [-5.0, -4.0, 3.0]})).axes
+    assert ax.lines[0].get_xydata().tolist() == [[250, 101], [500, 11], [750, 2], [1000, 1]]
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == 108
+    assert (ax.get_ylabel(), ax.get_yscale()) == ("best value + 5", "log")
+
+
+def test_branch_shares_are_per_interval(made_up):
+    shares, resets = figures.branches(made_up({("m", "p"): [1.0, 2.0]})).axes
+    assert shares.lines[0].get_ydata().tolist() == [100, 50, 0, 50]
+    assert resets.lines[0].get_ydata().tolist() == [0, 0, 1, 3]
+
+
+def test_scaling_joins_the_dimensions_of_a_problem(made_up):
+    results = made_up({("m", name): [1.0] for name in ("p@8", "p", "p@4", "q")})
+    (ax,) = figures.scaling(results).axes
+    assert ax.lines[0].get_xydata().tolist() == [[2, 1], [4, 2], [8, 4]]
+
+
+def test_sensitivity_places_the_default_among_the_variants(made_up):
+    results = made_up({(method, "p"): [1.0] for method in ("m:b=8", "m", "m:b=1", "other")})
+    (ax,) = figures.sensitivity(results).axes
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["1", "2", "8"]
+
+
+@pytest.mark.parametrize("draw", [figures.scaling, figures.sensitivity])
+def test_a_figure_without_its_data_says_what_to_add(made_up, draw):
+    with pytest.raises(ValueError, match="add"):
+        draw(made_up({("m", "p"): [1.0]}))

@@ -1,0 +1,120 @@
+import csv
+import io
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from arq2_jax import study
+from arq2_jax.study import published, replication
+from arq2_jax.study.table import Number, Table
+
+
+def test_text_stays_text_in_every_rendering():
+    table = Table("<i>", ["name", "value"], [["<b>=1+1&", -2.5], ["=A1|_x_\\%$", math.nan]])
+    assert "<b>" not in table.to_html() and "<i>" not in table.to_html()
+    assert "&lt;b&gt;=1+1&amp;" in table.to_html()
+    assert r"\textless{}b\textgreater{}=1+1\& & -2.5 \\" in table.to_latex()
+    assert r"=A1\textbar{}\_x\_\textbackslash{}\%\$ &" in table.to_latex()
+    assert r"| =A1\|\_x\_\\%\$ |" in table.to_markdown()
+    assert table.to_csv().splitlines()[1:] == ["<b>=1+1&,-2.5", "'=A1|_x_\\%$,"]
+
+
+@given(st.text(' =+-@a1,"', min_size=1), st.floats(allow_nan=False))
+def test_csv_holds_no_formula_and_loses_no_digit(text, number):
+    written = Table("", [text, "b"], [[text, Number(number, 2)]]).to_csv()
+    (heading, _), (cell, value) = csv.reader(io.StringIO(written))
+    assert cell == heading and cell.removeprefix("'") == text
+    assert not cell.lstrip().startswith(("=", "+", "-", "@"))
+    assert float(value) == number
+
+
+def test_ranking_orders_by_mean_and_marks_real_differences(made_up):
+    runs = np.arange(12.0)
+    results = made_up({("far", "p"): runs + 50, ("near", "p"): runs + 0.5, ("lead", "p"): runs})
+    rows = study.ranking(results).records()
+    assert [(row["rank"], row["method"], row["mark"]) for row in rows] == [
+        (1, "lead", ""),
+        (2, "near", "ns"),
+        (3, "far", "***"),
+    ]
+    with pytest.raises(ValueError, match="name a problem"):
+        study.ranking(results, "q")
+
+
+def test_rounding_noise_ties_but_small_values_do_not(made_up):
+    results = made_up(
+        {("a", "p"): [1.0], ("b", "p"): [1 + 1e-14], ("a", "q"): [2e-30], ("b", "q"): [1e-30]}
+    )
+    assert study.tables(results)["ranks-mean"].rows == [["p", 1, 1], ["q", 2, 1]]
+
+
+def test_ranks_leave_out_a_problem_that_a_method_has_not_finished(made_up):
+    values = {(method, problem): [rank] for problem in "pqr" for rank, method in enumerate("abc")}
+    del values["a", "r"]
+    tables = study.tables(made_up(values))
+    assert tables["rank-sums"].rows == [[1, "a", 2, 2, 4], [2, "b", 4, 4, 8], [3, "c", 6, 6, 12]]
+    assert tables["wilcoxon"].rows[0][:5] == ["best", "b", 2, 0, 0]
+
+
+def like_the_paper(methods):
+    """Two runs for each cell, with the published best and mean."""
+    return {
+        key: [entry.best, 2 * entry.mean - entry.best]
+        for key, entry in published.entries().items()
+        if key[0] in methods
+    }
+
+
+def test_columns_that_were_not_run_are_quoted_and_marked(made_up):
+    tables = study.tables(made_up(like_the_paper(["arq2"]), budget=150_000, catalogue=True))
+    first, *_, last = tables["table-8"].records()
+    assert list(first.values()) == ["arq2", 61, 75, 136, 1, 66, 75, 141, 1]
+    assert (last["method"], last["total"], last["paper total"]) == ("clpso", 626, 626)
+    assert "| arq2 | 61 |" in tables["table-8"].to_markdown()
+    assert "| clpso | 330† |" in tables["table-8"].to_markdown()
+    row = next(csv.DictReader(io.StringIO(tables["table-5"].to_csv())))
+    assert row["quoted from the paper"].split("; ") == list(published.METHODS[1:])
+    assert tables["agreement"].rows == [["arq2", 36, 36, ""]]
+
+
+def test_a_full_grid_quotes_nothing_and_finds_the_papers_significant_rivals(made_up):
+    results = made_up(like_the_paper(published.METHODS), budget=150_000, catalogue=True)
+    tables = study.tables(results)
+    assert all("†" not in str(tables[f"table-{number}"]) for number in range(3, 10))
+    for row in tables["table-9"].records():
+        assert (row["mark"] == "ns") == (row["paper mark"] == "ns")
+
+
+@pytest.mark.parametrize(
+    ("method", "problem", "shift", "sd", "expected"),
+    [
+        ("arq2", "eld4", 80, 1, "within"),  # The published deviation is 82.5.
+        ("arq2", "eld4", 85, 1, "worse"),
+        ("arq2", "eld4", 85, 90, "within"),
+        ("arq2", "eld4", -85, 1, "better"),
+        ("arq2", "schwefel", 4e-10, 0, "within"),
+        ("arq2", "schwefel", 4e-9, 0, "worse"),
+        ("jso", "eld4", 29, 10, "within"),
+        ("jso", "eld4", -31, 10, "better"),
+    ],
+)
+def test_verdicts(made_up, method, problem, shift, sd, expected):
+    mean = published.entries()[method, problem].mean + shift
+    results = made_up(
+        {(method, problem): [mean - sd, mean, mean + sd]}, budget=150_000, catalogue=True
+    )
+    assert replication.verdict(method, results[method, problem]) == expected
+    agrees = expected == "within" or (expected, method) == ("better", "arq2")
+    assert study.tables(results)["agreement"].rows[0][2] == agrees
+
+
+@pytest.mark.parametrize(
+    ("method", "budget", "catalogue"),
+    [("arq2", 1000, True), ("arq2", 150_000, False), ("arq2:bootstrap=5", 150_000, True)],
+)
+def test_only_the_papers_own_experiment_stands_beside_it(made_up, method, budget, catalogue):
+    results = made_up({(method, "eld4"): [1.0]}, budget=budget, catalogue=catalogue)
+    assert "table-3" not in study.tables(results)
