@@ -29,6 +29,11 @@ def _cosine_nodes(count: int) -> tuple[Table, Table]:
     return nodes, to_coefficients
 
 
+def _add_rows(matrix: jax.Array) -> jax.Array:
+    """``matrix.sum(axis=0)`` as elementwise additions, which fuse with their neighbours."""
+    return reduce(jnp.add, matrix)
+
+
 def antennaarray(dim: int) -> Problem:
     # Inside the box the power pattern's harmonics from the 36th on are below 1e-13. So 72
     # directions determine it, and the 708 of the scan follow by trigonometric interpolation.
@@ -36,11 +41,11 @@ def antennaarray(dim: int) -> Problem:
     # one quadrant to the next, so each is interpolated on the first quadrant alone.
     count = 18
     nodes = np.pi / 2 * (np.arange(count) + 0.5) / count
-    steps = np.arange(whole_vectors(181))
+    steps = np.arange(184)  # A quadrant has 181 directions; this count splits into eighths.
+    orders, scan = 2 * np.arange(count)[:, None], np.pi * steps / 360
     spreads = [
-        np.linalg.solve(wave(np.outer(orders, nodes)), wave(np.outer(orders, np.pi * steps / 360)))
+        np.linalg.solve(wave((lowest + orders) * nodes), wave((lowest + orders) * scan))
         for wave, lowest in ((np.cos, 0), (np.sin, 2), (np.cos, 1), (np.sin, 1))
-        for orders in [lowest + 2 * np.arange(count)]
     ]
     spokes = np.pi / 3 * np.arange(_SPOKES)[:, None]
     delays = 2 * np.pi * np.cos(np.append(nodes, -nodes) - spokes)
@@ -54,8 +59,8 @@ def antennaarray(dim: int) -> Problem:
         phase = math.pi / 180 * x[_SPOKES:]
         feed_re, feed_im = jnp.cos(phase)[:, None], jnp.sin(phase)[:, None]
         # Half a turn negates every delay: it keeps the field's first part and negates its second.
-        kept_re, kept_im = sum(feed_re * cosine), sum(feed_im * cosine)
-        negated_re, negated_im = -sum(feed_im * sine), sum(feed_re * sine)
+        kept_re, kept_im = _add_rows(feed_re * cosine), _add_rows(feed_im * cosine)
+        negated_re, negated_im = -_add_rows(feed_im * sine), _add_rows(feed_re * sine)
         even = (kept_re**2 + kept_im**2 + negated_re**2 + negated_im**2) / 2
         odd = kept_re * negated_re + kept_im * negated_im
         parts = [part[:count] + sign * part[count:] for part in (even, odd) for sign in (1, -1)]
@@ -132,7 +137,9 @@ def polyphase(dim: int) -> Problem:
 
 def wirelesscoverage(dim: int) -> Problem:
     users = 1000 * np.arange(1, 26) / 26
-    user_east, user_north = np.repeat(users, 25), np.tile(users, 25)
+    user_count = users.size**2
+    grid = np.meshgrid(users, users)
+    user_east, user_north = (np.resize(axis, whole_vectors(user_count)) for axis in grid)
 
     def formula(x: jax.Array) -> jax.Array:
         east, north, power = x.reshape(-1, 3).T
@@ -152,7 +159,7 @@ def wirelesscoverage(dim: int) -> Problem:
         interference = _DECIBELS_PER_LOG * log(unwanted)
         shortfall = at_least(-80 - signal, 0) + at_least(6 - signal + interference, 0)
         cost = (shortfall > 0) + 0.004 * shortfall**2 + 0.001 * at_least(interference + 85, 0) ** 2
-        return total(cost) / cost.size + 0.001 * (jnp.mean(power) - 10)
+        return total(cost[:user_count]) / user_count + 0.001 * (jnp.mean(power) - 10)
 
     return Problem(
         "wirelesscoverage",

@@ -64,7 +64,7 @@ def _unit_costs(data: dict[str, Any], dim: int, output_weight: float) -> Formula
 
 
 def static_dispatch(name: str, dim: int) -> Problem:
-    data = _PLACEHOLDER_COST | load(name)
+    data: dict[str, Any] = _PLACEHOLDER_COST | load(name)
     settings = _STATIC[name]
     unit_count = len(data["min_output"])
     costs = _unit_costs(data, dim, settings.output_weight)

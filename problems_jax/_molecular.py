@@ -1,16 +1,18 @@
 """Energies of atomic clusters: Lennard-Jones and Tersoff."""
 
-import math
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from problems_jax._operations import at_least, log, times, total, whole_vectors
+from problems_jax._operations import at_least, interpolant, log, times, total, whole_vectors
 from problems_jax._problem import Problem
 from problems_jax._tables import best, cube
 
+_Sum = TypeVar("_Sum")
 _Fraction = tuple[jax.Array, jax.Array]
 
 # β, n and the best value known for ten atoms.
@@ -28,7 +30,16 @@ def _ring(values: jax.Array, length: int) -> jax.Array:
 
 
 def _window(ring: jax.Array, start: int | jax.Array, length: int) -> jax.Array:
+    if isinstance(start, int):
+        return jax.lax.slice_in_dim(ring, start, start + length)
     return jax.lax.dynamic_slice_in_dim(ring, start, length, allow_negative_indices=False)
+
+
+def _accumulate(add: Callable[[Any, _Sum], _Sum], count: int, start: _Sum) -> _Sum:
+    """Apply ``add(k, sum)`` for k = 1..count. Unrolled, the terms become one vectorized loop."""
+    if count > _UNROLL:
+        return jax.lax.fori_loop(1, count + 1, add, start, unroll=_UNROLL)
+    return reduce(lambda so_far, k: add(k, so_far), range(1, count + 1), start)
 
 
 def potential(dim: int) -> Problem:
@@ -39,15 +50,13 @@ def potential(dim: int) -> Problem:
     def formula(x: jax.Array) -> jax.Array:
         axes = list(_ring(x.reshape(atoms, 3).T, lanes + atoms // 2))
 
-        def add_pairs(k: jax.Array, energy: jax.Array) -> jax.Array:
-            squared = sum((axis[:lanes] - _window(axis, k, lanes)) ** 2 for axis in axes)
-            attraction = 1 / at_least(squared, 1e-18) ** 3
+        def add_pairs(k: int | jax.Array, energy: jax.Array) -> jax.Array:
+            dx, dy, dz = (axis[:lanes] - _window(axis, k, lanes) for axis in axes)
+            attraction = 1 / at_least(dx**2 + dy**2 + dz**2, 1e-18) ** 3
             # Exactly half-way round, each pair is met twice.
             return energy + jnp.where(2 * k == atoms, 2, 4) * attraction * (attraction - 1)
 
-        no_energy = jnp.zeros(lanes, x.dtype)
-        energy = jax.lax.fori_loop(1, atoms // 2 + 1, add_pairs, no_energy, unroll=_UNROLL)
-        return total(energy[:atoms])
+        return total(_accumulate(add_pairs, atoms // 2, jnp.zeros(lanes, x.dtype))[:atoms])
 
     return Problem(
         "potential",
@@ -67,9 +76,13 @@ def _positions(x: jax.Array) -> jax.Array:
     return jnp.concatenate([pinned, x[3:]]).reshape(-1, 3)
 
 
+# ½ + ½·cos(π·u/0.15) as a function of u², for |u| ≤ 0.15.
+_bump = interpolant(lambda u2: 0.5 + 0.5 * np.cos(np.pi / 0.15 * u2**0.5), 10, 0, 0.15**2)
+
+
 def _cutoff(distance: jax.Array) -> jax.Array:
     """The weight w of a bond. It jumps from 1 to 0 at 2.7, as in the paper's experiments."""
-    bump = 0.5 + 0.5 * jnp.cos(math.pi / 0.15 * (distance - 2.85))
+    bump = _bump((distance - 2.85) ** 2)
     return jnp.where(distance <= 2.7, 1, jnp.where(distance < 3, bump, 0))
 
 
@@ -78,7 +91,7 @@ def _crowding(
 ) -> jax.Array:
     """ζ of each bond, from rings of bonds in which those of one atom lie `atoms` apart."""
 
-    def add_neighbour(k: jax.Array, fraction: _Fraction) -> _Fraction:
+    def add_neighbour(k: int | jax.Array, fraction: _Fraction) -> _Fraction:
         other = partial(_window, start=k * atoms, length=lanes)
         cosine = sum(axis[:lanes] * other(axis) for axis in directions)
         # A bond of no length has no direction, and κ is then defined as 1.
@@ -92,7 +105,7 @@ def _crowding(
 
     # Over a common denominator the whole sum takes one division.
     nothing = jnp.zeros(lanes, weight.dtype), jnp.ones(lanes, weight.dtype)
-    return jnp.divide(*jax.lax.fori_loop(1, atoms - 1, add_neighbour, nothing, unroll=_UNROLL))
+    return jnp.divide(*_accumulate(add_neighbour, atoms - 2, nothing))
 
 
 def tersoff(name: str, dim: int) -> Problem:
@@ -100,7 +113,9 @@ def tersoff(name: str, dim: int) -> Problem:
     atoms = dim // 3 + 2
     # Bond k·atoms + i leads from atom i to atom i + k + 1. The first half holds each pair once.
     bonds = atoms * (atoms - 1)
-    lanes = whole_vectors(bonds)
+    # Each exponential drops four spare lanes; `whole_vectors` says why.
+    kept = whole_vectors(bonds)
+    lanes = kept + 8
     offset, origin = np.divmod(np.arange(bonds), atoms)
     to_bonds = np.eye(atoms)[:, (origin + offset + 1) % atoms] - np.eye(atoms)[:, origin]
 
@@ -113,11 +128,11 @@ def tersoff(name: str, dim: int) -> Problem:
         directions = list(ring(vectors / distance))
         weight, distance = ring(_cutoff(distance)), ring(distance)
         crowding = _crowding(directions, distance, weight, atoms, lanes)
-        power = jnp.exp(exponent * log(beta * crowding + 1e-30))
-        attraction = jnp.exp(-log(1 + power) / (2 * exponent) - 1.7322 * distance[:lanes])
+        power = jnp.exp(exponent * log(beta * crowding + 1e-30)[:-4])
+        attraction = jnp.exp(-log(1 + power)[:-4] / (2 * exponent) - 1.7322 * distance[:kept])
         repulsion = weight[: bonds // 2] * jnp.exp(-2.4799 * distance[: bonds // 2])
-        is_bond = np.arange(lanes) < bonds
-        return 1830.8 * total(repulsion) - 471.18 / 2 * times(weight[:lanes] * attraction, is_bond)
+        is_bond = np.arange(kept) < bonds
+        return 1830.8 * total(repulsion) - 471.18 / 2 * times(weight[:kept] * attraction, is_bond)
 
     return Problem(
         name,

@@ -26,8 +26,8 @@ def times(x: jax.Array, table: ArrayLike) -> jax.Array:
 
 
 def total(terms: jax.Array) -> jax.Array:
-    """The sum of a vector. As a product it is vectorized, and so is the making of its terms."""
-    return times(terms, np.ones(terms.size))
+    """The sum of a vector. XLA fuses a short sum, but runs a long one faster as a product."""
+    return terms.sum() if terms.size <= 32 else times(terms, np.ones(terms.size))
 
 
 def at_least(x: jax.Array, floor: jax.Array | float) -> jax.Array:
@@ -36,20 +36,26 @@ def at_least(x: jax.Array, floor: jax.Array | float) -> jax.Array:
 
 
 def whole_vectors(count: int) -> int:
-    """`count`, rounded up so that a loop has no scalar remainder. A remainder costs more."""
-    return -(-count // 8) * 8
+    """`count`, rounded up so that a vectorized loop has no scalar remainder.
+
+    Spare lanes have a second use. A loop that writes its result over an input of the same shape can
+    fail LLVM's overlap test and run unvectorized; slicing lanes off makes the shapes differ.
+    """
+    return -(-count // 4) * 4
 
 
 def interpolant(
     function: Callable[[Table], Table], degree: int, low: float, high: float
 ) -> Formula:
     """The Chebyshev interpolant of a smooth NumPy function on [low, high], as a JAX function."""
-    centred = Chebyshev.interpolate(function, degree, [low, high])
-    powers = centred.convert(domain=[low, high], kind=Polynomial).coef.tolist()
+    # Powers about the middle are the best conditioned, but an interval from 0 can save the shift.
+    origin = (low + high) / 2 if low else 0
+    series = Chebyshev.interpolate(function, degree, [low, high])
+    powers = series.convert(domain=[origin - 1, origin + 1], kind=Polynomial).coef.tolist()
 
     def evaluate(x: jax.Array) -> jax.Array:
-        t = (x - (low + high) / 2) * (2 / (high - low))
-        value = powers[-1]
+        t = x - origin
+        value = jnp.full_like(t, powers[-1])
         for coefficient in powers[-2::-1]:
             value = value * t + coefficient
         return value
