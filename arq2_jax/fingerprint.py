@@ -29,12 +29,12 @@ def describe_call(
         **{f"setting {name}": value for name, value in method.settings().items()},
         "dtype": layout.dtype.name,
         "shapes": dict(zip(layout.leaf_names(), layout.shapes, strict=True)),
-        "bounds": _digest((job.lower, job.upper)),
-        "seeds": _digest(keys),
+        "bounds": digest((job.lower, job.upper)),
+        "seeds": digest(keys),
         "budget": int(job.budget),
-        "args": _digest((args, bound)),
-        "x0": None if job.x0 is None else _digest(job.x0),
-        "integer": None if job.integer is None else _digest(job.integer),
+        "args": digest((args, bound)),
+        "x0": None if job.x0 is None else digest(job.x0),
+        "integer": None if job.integer is None else digest(job.integer),
         "target": None if job.target is None else str(job.target),
         "tol": None if job.tol is None else str(job.tol),
         "history": len(job.marks),
@@ -60,12 +60,12 @@ def _bound_data(function: Any) -> Any:
     return [leaf for leaf in jax.tree.leaves(function) if leaf is not function]
 
 
-def _digest(value: Any, depth: int = _DEEPEST) -> str:
-    digest = hashlib.sha256()
+def digest(value: Any, depth: int = _DEEPEST) -> str:
+    hashed = hashlib.sha256()
     for piece in _pieces(value, depth):
         data = piece.encode(errors="backslashreplace") if isinstance(piece, str) else piece
-        digest.update(len(data).to_bytes(8) + data)
-    return f"sha256:{digest.hexdigest()[:32]}"
+        hashed.update(len(data).to_bytes(8) + data)
+    return f"sha256:{hashed.hexdigest()[:32]}"
 
 
 def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
@@ -77,9 +77,9 @@ def _pieces(value: Any, depth: int) -> Iterator[str | bytes]:
         yield f"{array.dtype.name}{array.shape}"
         yield from _pieces(array.tolist(), depth) if array.dtype == object else [array.tobytes()]
     elif isinstance(value, set | frozenset):
-        yield from sorted(_digest(item, depth) for item in value)
+        yield from sorted(digest(item, depth) for item in value)
     elif isinstance(value, Mapping):
-        yield from sorted(_digest(item, depth) for item in value.items())
+        yield from sorted(digest(item, depth) for item in value.items())
     elif isinstance(value, list | tuple):
         yield f"sequence of {len(value)}"
         for item in value:

@@ -41,6 +41,11 @@ class Box(NamedTuple):
         inside = (points >= self.lower) & (points <= self.upper)
         return jnp.where(inside, points, self.clip(mirrored))
 
+    def pad(self, points: Array, rows: int) -> Array:
+        """Fill up to `rows` with a point of the box."""
+        filler = jnp.broadcast_to(self.lower, (rows - len(points), len(self.lower)))
+        return jnp.concatenate([points, filler])
+
     def scatter_around(self, stream: Stream, centres: Array, spread: Array | float) -> Array:
         """centre + spread·W⊙z for each row of `centres`, not yet repaired."""
         return centres + spread * self.width * stream.normal(centres.shape, centres.dtype)

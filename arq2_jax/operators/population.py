@@ -32,9 +32,13 @@ class Population(NamedTuple):
 
 def nearest(trials: Array, points: Array, pools: Array, inverse_width: Array) -> Array:
     """For each trial, the index in its row of `pools` whose point is nearest, in box widths."""
-    gaps = (pick(points, pools) - trials[:, None, :]) * inverse_width
-    closest = jax.lax.argmin((gaps * gaps).sum(axis=-1), 1, jnp.int32)
-    return jnp.take_along_axis(pools, closest[:, None], axis=1, mode="promise_in_bounds")[:, 0]
+    # A short sum is not vectorized, and runs faster with the trials innermost.
+    axis = 0 if trials.shape[1] < 36 else 1
+    pools = jnp.moveaxis(pools, 1, axis)
+    gaps = (pick(points, pools) - jnp.expand_dims(trials, axis)) * inverse_width
+    distances = (gaps * gaps).sum(axis=-1)
+    # `argmin` would branch on each candidate, and be mispredicted.
+    return jnp.where(distances > distances.min(axis, keepdims=True), 0, pools).max(axis)
 
 
 def settle_claims(slots: Array, claims: Array, score: Score, size: int) -> tuple[Array, Array]:

@@ -29,6 +29,11 @@ def _hash(counter: Array, first: Array, second: Array) -> Array:
     return word ^ (word >> 14)
 
 
+def _counter(shape: Shape) -> Array:
+    sizes = (shape,) if isinstance(shape, int) else shape
+    return lax.iota(jnp.uint32, math.prod(sizes)).reshape(sizes)
+
+
 def key_words(key: Array) -> Array:
     """Two 32-bit words for each JAX key, typed or legacy, along the last axis."""
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
@@ -71,8 +76,7 @@ class Stream:
 
     def bits(self, shape: Shape = ()) -> Array:
         """32 random bits per element, distinct within one draw."""
-        sizes = (shape,) if isinstance(shape, int) else shape
-        return _hash(lax.iota(jnp.uint32, math.prod(sizes)).reshape(sizes), *self._key())
+        return _hash(_counter(shape), *self._key())
 
     def uniform(self, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
         """Uniform on the open interval (0, 1), with 23 bits in float32 and 31 in float64."""
@@ -81,8 +85,17 @@ class Stream:
         return (whole.astype(dtype) + 0.5) * 2.0**-digits
 
     def coin(self, probability: ArrayLike, shape: Shape = ()) -> Array:
-        """True with the given probability."""
-        return self.uniform(shape) < jnp.asarray(probability, jnp.float32)
+        """True with the given probability.
+
+        Crossover tosses one for every coordinate. Only the top bits decide, and those are well
+        mixed after two rounds (the constants of `lowbias32`).
+        """
+        first, second = self._key()
+        word = _counter(shape) + first
+        word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
+        word = ((word ^ (word >> 15)) + second) * np.uint32(0x846CA68B)
+        limit = jnp.clip(jnp.asarray(probability, jnp.float32), 0, 1) * 2**30
+        return (word >> 2).astype(jnp.int32) < limit.astype(jnp.int32)
 
     def integers(self, bound: ArrayLike, shape: Shape = ()) -> Array:
         """Uniform on 0..bound-1, and 0 where the bound is not positive."""
@@ -91,8 +104,9 @@ class Stream:
         return lax.rem(bits, jnp.broadcast_to(limit, bits.shape)).astype(jnp.int32)
 
     def normal(self, shape: Shape, dtype: DTypeLike) -> Array:
-        """Standard normal. Single precision is ample for a step, and three times as fast."""
-        return (math.sqrt(2) * lax.erf_inv(2 * self.uniform(shape) - 1)).astype(dtype)
+        """Standard normal, by Box and Muller. Single precision is ample, and vectorizes."""
+        radius = jnp.sqrt(-2 * jnp.log(self.fork("radius").uniform(shape)))
+        return (radius * _sine(math.pi * (self.fork("angle").uniform(shape) - 0.5))).astype(dtype)
 
     def cauchy(self, centre: ArrayLike, shape: Shape, dtype: DTypeLike) -> Array:
         """Cauchy(centre, 0.1)."""
@@ -142,6 +156,15 @@ def _insert(ascending: list[Array], index: Array) -> list[Array]:
         merged.append(jnp.minimum(entry, index))
         index = jnp.maximum(entry, index)
     return [*merged, index]
+
+
+def _sine(angle: Array) -> Array:
+    """sin on [−π/2, π/2] to 1e-7, by its series: `jnp.sin` is a scalar library call."""
+    square = angle * angle
+    total = 1 - square * (1 / 110)
+    for power in (9, 7, 5, 3):
+        total = 1 - square * (1 / (power * (power - 1))) * total
+    return angle * total
 
 
 def _cotangent(angle: Array) -> Array:

@@ -48,8 +48,11 @@ def rank(score: Score) -> Ranking:
         order = lax.sort((*keys, index), num_keys=len(keys), is_stable=True)[-1]
         return Ranking(order, _inverse(order))
     own, other = score.take(jnp.s_[:, None]), score.take(jnp.s_[None, :])
-    ahead = jnp.where(index[None, :] < index[:, None], ~better(own, other), better(other, own))
-    places = count_true(ahead, axis=1)
+    # Counters as wide as the values keep their vector lanes in step. Ties are then broken on
+    # narrow integers, which is faster than one pass that does both.
+    wide = f"int{8 * score.value.dtype.itemsize}"
+    keys = better(other, own).sum(axis=1, dtype=wide).astype(jnp.int32) * COUNTING_LIMIT + index
+    places = count_true(keys[None, :] < keys[:, None], axis=1)
     return Ranking(_inverse(places), places)
 
 
@@ -64,5 +67,6 @@ def count_before(mask: Array) -> Array:
     """For each element, how many earlier ones are true."""
     if len(mask) > COUNTING_LIMIT:
         return jnp.cumsum(mask, dtype=jnp.int32) - mask
-    index = indices(len(mask))
-    return count_true(mask[None, :] & (index[None, :] < index[:, None]), axis=1)
+    index = lax.iota(jnp.uint8, len(mask))
+    earlier = mask[None, :] & (index[None, :] < index[:, None])
+    return earlier.sum(axis=1, dtype=jnp.uint8).astype(jnp.int32)

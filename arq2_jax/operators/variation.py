@@ -14,8 +14,7 @@ from arq2_jax.operators.ranking import indices
 class Recipe(NamedTuple):
     """Per row, a donor P[base] + K(P[towards] − P[away]) + F(P[plus] − P[minus]).
 
-    A branch returns indices and coefficients instead of points, so that it is cheap under
-    `vmap`, where `lax.cond` runs both branches. Only `minus` may point into the archive.
+    Only `minus` may point into the archive.
     """
 
     target: Array  # i: the member that the donor is crossed with

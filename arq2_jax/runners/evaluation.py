@@ -10,7 +10,7 @@ from arq2_jax.operators.ranking import indices
 from arq2_jax.runners.job import Job
 from arq2_jax.runners.tracing import Objective
 
-_LARGEST_BLOCK = 20
+_LARGEST_BLOCK = 24
 
 
 def noise_key(state: State, purpose: str, number: Array) -> Array:
@@ -54,7 +54,7 @@ def real_rows(job: Job, objective: Objective, state: State, batch: Batch) -> Sco
             _score(job, objective, state, block, first),
         )
 
-    if any(part.formula.has_loop for part in objective if part is not None):
+    if any(formula.has_loop for formula in objective.formulas):
         # Each turn of the objective's own loop has a price, which one wide block pays once.
         short = usual if usual < rows else rows // 2
         return lax.cond(

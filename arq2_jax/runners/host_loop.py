@@ -17,7 +17,7 @@ from arq2_jax.runners import evaluation, loop, search
 from arq2_jax.runners.host import Caller
 from arq2_jax.runners.job import Job
 from arq2_jax.runners.lanes import Lanes
-from arq2_jax.runners.programs import compiled
+from arq2_jax.runners.programs import PAIRWISE_SUMS, compiled
 from arq2_jax.runners.search import Report, Run
 from arq2_jax.runners.tracing import Traced
 
@@ -141,7 +141,9 @@ class HostLanes(Lanes):
         if isinstance(function, Caller):
             function(points, numbers, failed)
             return
-        program = compiled(_traced_rows, self.job, function, asked, keyed=keyed)
+        program = compiled(
+            _traced_rows, self.job, function, asked, keep=(PAIRWISE_SUMS,), keyed=keyed
+        )
         numbers.extend(np.asarray(program(self.job, function, asked))[: len(points)])
 
     def salvage(self) -> None:
@@ -156,8 +158,9 @@ class HostLanes(Lanes):
 
     def warn_of_failures(self) -> None:
         if first := next(filter(None, (caller.first_failure for caller in self._callers())), None):
+            count = self._failures.sum()
             warnings.warn(
-                f"{self._failures.sum():,} evaluations failed and count as NaN; the first with {first}",
+                f"{count:,} evaluations failed and count as NaN; the first with {first}",
                 RuntimeWarning,
                 stacklevel=4,
             )

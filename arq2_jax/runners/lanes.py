@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from arq2_jax.runners import loop, search
 from arq2_jax.runners.job import Job, Status
-from arq2_jax.runners.programs import compiled
+from arq2_jax.runners.programs import PAIRWISE_SUMS, SPLIT_OVER_CORES, compiled
 from arq2_jax.runners.search import Report, Run
 from arq2_jax.runners.tracing import Objective
 
@@ -91,7 +91,12 @@ class CoreLanes(Lanes):
 
     def prepare(self) -> None:
         self._advance = compiled(
-            loop.advance_one, self.job, self.objective, self.runs[0], np.int32(0)
+            loop.advance_one,
+            self.job,
+            self.objective,
+            self.runs[0],
+            np.int32(0),
+            keep=_passes_for(self.objective),
         )
 
     def advance(self, lane: int, evaluations: int) -> None:
@@ -124,6 +129,7 @@ class StackLanes(Lanes):
             self.job,
             self.objective,
             np.int32(0),
+            keep=(SPLIT_OVER_CORES, *_passes_for(self.objective)),
             step=advance_stack,
             mesh=self.mesh,
             stride=self.stride,
@@ -156,6 +162,10 @@ class StackLanes(Lanes):
         starts = range(0, self.count, self.width)
         chosen = (np.minimum(start + np.arange(self.width), self.count - 1) for start in starts)
         return [jax.tree.map(lambda x, runs=runs: x[runs], whole) for runs in chosen]
+
+
+def _passes_for(objective: Objective) -> tuple[str, ...]:
+    return (PAIRWISE_SUMS,) if any(each.has_long_sum for each in objective.formulas) else ()
 
 
 def begin_stack(keys: Array, job: Job) -> Run:

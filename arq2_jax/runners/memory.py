@@ -36,7 +36,9 @@ def runs_at_once(job: Job, objective: Objective | None, runs: int, device: Any) 
     dim, item = len(job.lower), job.lower.dtype.itemsize
     size = job.method._size(dim)
     population = size * dim * item
-    widest = max((part.formula.largest_array for part in objective or () if part), default=0)
+    widest = (
+        0 if objective is None else max(formula.largest_array for formula in objective.formulas)
+    )
     work = _WORK * population + 2 * size * widest * item
     free = host_bytes() - runs * (_STATE + 1) * population
     room = free if device.platform == "cpu" else _device_bytes(device)

@@ -7,25 +7,32 @@ from typing import Any
 import jax
 import numpy as np
 
+# The runs already fill the cores, and an iteration's arrays are too small to split.
+SPLIT_OVER_CORES = "cpu-parallel-task-assigner"
+# It keeps long sums accurate, but stops a short one from fusing with what it sums.
+PAIRWISE_SUMS = "tree_reduction_rewriter"
+
 # Per program, never in the user's environment. One that XLA no longer knows is dropped.
 CPU_OPTIONS: dict[str, Any] = {
-    # The runs already fill the cores, and an iteration's arrays are too small to split.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": f"{SPLIT_OVER_CORES},{PAIRWISE_SUMS}",
     # Handing a small reduction to a library costs more than the reduction.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # The older emitters compile faster, and their loops run faster at these sizes.
+    # The older emitters compile in half the time, and their loops are no slower.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
 
 
-def compiled(function: Callable[..., Any], *args: Any, **static: Any) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], *args: Any, keep: tuple[str, ...] = (), **static: Any
+) -> Callable[..., Any]:
     """`function(*args, **static)` as a program for arguments like these, from any thread.
 
-    JAX's settings are per thread, so a plain `jit` would trace again in each worker.
+    JAX's settings are per thread, so a plain `jit` would trace again in each worker. `keep` names
+    those of the two passes above that this program wants after all.
     """
     leaves, structure = jax.tree.flatten(args)
-    return _compile(function, structure, tuple(map(_kind, leaves)), _context(), **static)
+    return _compile(function, structure, tuple(map(_kind, leaves)), _context(), keep, **static)
 
 
 def _kind(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -57,6 +64,7 @@ def _compile(
     structure: Any,
     kinds: tuple[jax.ShapeDtypeStruct, ...],
     context: tuple[Any, ...],
+    keep: tuple[str, ...],
     **static: Any,
 ) -> Callable[..., Any]:
     bound = functools.wraps(function)(functools.partial(function, **static))
@@ -64,10 +72,12 @@ def _compile(
     placed = (device for kind in kinds if kind.sharding for device in kind.sharding.device_set)
     if next(placed, default_device()).platform != "cpu":
         return lowered.compile()
+    passes = ",".join(name for name in (SPLIT_OVER_CORES, PAIRWISE_SUMS) if name not in keep)
+    options = CPU_OPTIONS | {"xla_disable_hlo_passes": passes}
     try:
-        return lowered.compile(CPU_OPTIONS)
+        return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
-        return lowered.compile({k: v for k, v in CPU_OPTIONS.items() if _is_known(k, v)})
+        return lowered.compile({name: on for name, on in options.items() if _is_known(name, on)})
 
 
 @functools.cache

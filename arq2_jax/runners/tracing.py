@@ -22,6 +22,7 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_LONG_SUM = 4096  # terms, beyond which adding them one by one loses accuracy
 _VECTORIZED = {lax.sin_p: trigonometry.sine, lax.cos_p: trigonometry.cosine}
 
 
@@ -47,10 +48,18 @@ class Formula:
         return any(equation.primitive.name in ("scan", "while") for equation in self._equations())
 
     @functools.cached_property
+    def has_long_sum(self) -> bool:
+        sums = (eqn for eqn in self._equations() if eqn.primitive is lax.reduce_sum_p)
+        return any(_size(eqn.invars[0]) > _LONG_SUM * _size(eqn.outvars[0]) for eqn in sums)
+
+    @functools.cached_property
     def largest_array(self) -> int:
         """The elements of the largest array that one evaluation makes."""
-        made = (var.aval for equation in self._equations() for var in equation.outvars)
-        return max((math.prod(getattr(aval, "shape", ())) for aval in made), default=1)
+        return max((_size(var) for eqn in self._equations() for var in eqn.outvars), default=1)
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +81,10 @@ class Traced:
 class Objective(NamedTuple):
     value: Traced
     violation: Traced | None
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [part.formula for part in (self.value, self.violation) if part is not None]
 
 
 def is_tracing() -> bool:
@@ -170,7 +183,7 @@ def _violation(output: Any) -> Array:
     parts = jax.tree.leaves(output, is_leaf=lambda part: part is None)
     for part in parts:
         check_real("constraints must return real numbers, at most 0 where feasible", part)
-        if jnp.result_type(part) == bool:
+        if jnp.issubdtype(jnp.result_type(part), jnp.bool_):
             raise TypeError(BOOLEAN_CONSTRAINTS)
     return total_violation(jnp.concatenate([jnp.ravel(part) for part in parts] or [jnp.zeros(0)]))
 

@@ -54,7 +54,7 @@ def _shifted_sine(x: Array, quarter_turns: int) -> Array:
 
 def _vectorized(library: Callable[[Array], Array], quarter_turns: int) -> Callable[[Array], Array]:
     def on_cpu(x: Array) -> Array:
-        small = (lax.abs(x) < _LARGEST).all()
+        small = (lax.abs(x) >= _LARGEST).sum(dtype=jnp.int64) == 0  # Faster than `any`.
         return lax.cond(small, lambda x: _shifted_sine(x, quarter_turns), library, x)
 
     @custom_vmap

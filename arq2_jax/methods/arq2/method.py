@@ -12,6 +12,7 @@ from arq2_jax.methods.arq2 import arq, ide, roulette, upkeep
 from arq2_jax.methods.arq2.parameters import Parameters
 from arq2_jax.methods.arq2.state import Learning, Memory, Phase, Plan, Rescue, Stagnation, Tally
 from arq2_jax.methods.base import Batch, Method, State
+from arq2_jax.methods.settings import floor_share
 from arq2_jax.operators.adaptation import Controls, fresh_pairs
 from arq2_jax.operators.archive import Archive
 from arq2_jax.operators.order import Score
@@ -60,7 +61,8 @@ class ARQ2(Parameters, Method):
         return self.population_size
 
     def _usual_count(self, dim: int) -> int:
-        return self._target_count
+        # At most a quarter of the members are outliers, unless values tie.
+        return self._target_count + floor_share(self.quarantine_fraction, self.population_size // 4)
 
     def _remember(self, state: State) -> Memory:
         real, zero = partial(jnp.asarray, dtype=state.dtype), jnp.int32(0)
@@ -80,31 +82,29 @@ class ARQ2(Parameters, Method):
         )
         ranking = rank(state.population.score)
 
-        def plan_arq() -> tuple[Recipe, Rescue]:
-            recipe = arq.plan_trials(self, state, ranking)
-            return self._full_length(recipe), upkeep.plan_rescue(self, state, ranking)
-
-        def plan_ide() -> tuple[Recipe, Rescue]:
-            recipe = ide.plan_trials(self, state, ranking)
-            return self._full_length(recipe), upkeep.no_rescue(self, state)
-
-        recipe, rescue = lax.cond(use_arq, plan_arq, plan_ide)
         points, archive = state.population.points, state.memory.archive
-        rows = state.box.reflect(
-            make_trials(state.stream.fork("crossover"), recipe, points, archive)
-        )
-        after_trials = slice(self._target_count, self._target_count + self._rescue_capacity)
-        rows = rows.at[after_trials].set(
-            jnp.where(use_arq, state.box.reflect(rescue.rows), rows[after_trials])
-        )
+        crossing = state.stream.fork("crossover")
+
+        def arq_branch() -> tuple[Array, Recipe, Rescue]:
+            recipe = arq.plan_trials(self, state, ranking)
+            rescue = upkeep.plan_rescue(self, state, ranking)
+            trials = state.box.reflect(make_trials(crossing, recipe, points, archive))
+            rows = jnp.concatenate([trials, state.box.reflect(rescue.rows)])
+            return state.box.pad(rows, self._batch_size), recipe, rescue
+
+        def ide_branch() -> tuple[Array, Recipe, Rescue]:
+            recipe = ide.plan_trials(self, state, ranking)
+            rows = state.box.reflect(make_trials(crossing, recipe, points))
+            # Only ARQ's judgement reads the recipe, but both branches must return one shape.
+            unused = jax.tree.map(
+                lambda column: jnp.zeros_like(column[: self._target_count]), recipe
+            )
+            return state.box.pad(rows, self._batch_size), unused, upkeep.no_rescue(self, state)
+
+        rows, recipe, rescue = lax.cond(use_arq, arq_branch, ide_branch)
         arq_count = self._target_count + rescue.quarantined + rescue.restarted
         count = jnp.where(use_arq, arq_count, self.population_size)
         return Batch(rows, count, Plan(use_arq, credit, recipe, rescue))
-
-    def _full_length(self, recipe: Recipe) -> Recipe:
-        """Both branches must return one shape. A padding row is a copy of the first member."""
-        padding = self._batch_size - len(recipe.target)
-        return jax.tree.map(lambda column: jnp.pad(column, (0, padding)), recipe)
 
     def _select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
         plan: Plan = batch.plan
