@@ -1,0 +1,130 @@
+"""The fast operators against the obvious versions."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from arq2_jax.operators.adaptation import Controls, learn_means
+from arq2_jax.operators.box import Box
+from arq2_jax.operators.order import Score, best_index, better, gain, total_violation
+from arq2_jax.operators.outliers import find_outliers
+from arq2_jax.operators.population import nearest, settle_claims
+from arq2_jax.operators.ranking import count_before, rank
+from arq2_jax.runners import trigonometry
+
+generators = st.integers(0, 2**32).map(np.random.default_rng)
+SIZES = [5, 256, 300]  # Counting, at its limit, and sorting.
+rank, count_before, nearest, best_index = map(jax.jit, (rank, count_before, nearest, best_index))
+settle_claims = jax.jit(settle_claims, static_argnums=3)
+
+
+def awkward_score(rng, size, constrained):
+    values = rng.choice([-np.inf, np.inf, 0.0, -0.0, 1.0, *rng.normal(size=size)], size)
+    return Score(values, rng.choice([0, 0, 0, 1, 2, np.inf], size) if constrained else None)
+
+
+def sort_key(score):
+    return lambda i: (0 if score.violation is None else score.violation[i], score.value[i])
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+@pytest.mark.parametrize("size", SIZES)
+@given(rng=generators)
+def test_ranking_is_a_stable_sort(size, constrained, rng):
+    score = awkward_score(rng, size, constrained)
+    order = sorted(range(size), key=sort_key(score))
+    assert_array_equal(rank(score).order, order)
+    assert_array_equal(rank(score).rank, np.argsort(order))
+    assert best_index(score) == order[0]
+
+
+@pytest.mark.parametrize("size", SIZES)
+@given(rng=generators, share=st.sampled_from([0.0, 0.3, 1.0]))
+def test_count_before(size, rng, share):
+    mask = rng.random(size) < share
+    assert_array_equal(count_before(mask), np.cumsum(mask) - mask)
+
+
+@pytest.mark.parametrize("dim", [3, 40])
+@given(rng=generators)
+def test_nearest(dim, rng):
+    trials, points, scale = rng.random((6, dim)), rng.random((10, dim)), rng.random(dim)
+    pools = rng.integers(10, size=(6, 4), dtype=np.int32)
+    expected = [
+        min(pool, key=lambda member: np.linalg.norm((points[member] - trial) * scale))
+        for trial, pool in zip(trials, pools, strict=True)
+    ]
+    assert_array_equal(nearest(trials, points, pools, scale), expected)
+
+
+@given(rng=generators)
+def test_the_best_claim_wins_a_slot(rng):
+    slots, claims = rng.integers(5, size=12, dtype=np.int32), rng.random(12) < 0.6
+    score = awkward_score(rng, 12, constrained=True)
+    claimed, winner = jax.device_get(settle_claims(slots, claims, score, 5))
+    for slot in range(5):
+        rows = np.flatnonzero(claims & (slots == slot))
+        assert claimed[slot] == bool(len(rows))
+        assert not len(rows) or winner[slot] == min(rows, key=sort_key(score))
+
+
+@jax.jit
+def reflect(lower, upper, points):
+    return Box.between(lower, upper).reflect(points)
+
+
+@given(rng=generators, scale=st.sampled_from([1e-9, 1.0, 1e200]))
+def test_reflection_mirrors_until_inside(rng, scale):
+    lower = rng.normal(size=4) * scale
+    upper = lower + rng.uniform(0.1, 1, 4) * scale
+    expected = points = rng.normal(size=(20, 4)) * 3 * scale
+    while ((expected < lower) | (expected > upper)).any():
+        expected = np.where(expected < lower, 2 * lower - expected, expected)
+        expected = np.where(expected > upper, 2 * upper - expected, expected)
+    mirrored = np.asarray(reflect(lower, upper, points))
+    assert_allclose(mirrored, expected, rtol=0, atol=1e-12 * scale)
+    assert_array_equal(mirrored[expected == points], points[expected == points])
+
+
+def test_reflection_repairs_anything():
+    lower, upper = np.array([-1.7e308, 0, 1, -1]), np.array([1.7e308, 1e-300, 1, 1])
+    points = np.resize([np.nan, np.inf, -np.inf, 1e308, -1e308], (20, 4))
+    mirrored = reflect(lower, upper, points)
+    assert ((mirrored >= lower) & (mirrored <= upper)).all()
+
+
+def test_order_and_gain():
+    constraints = jnp.array([[-1, 0], [2, 3], [-5, 1], [np.nan, -1]])
+    assert_array_equal(total_violation(constraints), [0, 5, 1, np.inf])
+    new = Score.of(jnp.array([1, 9, 9, 1, np.nan, -np.inf]), jnp.array([0, 0, 1, 0, 0, 0.0]))
+    old = Score.of(jnp.array([3, 1, 1, np.nan, 1, 1]), jnp.array([0, 2, 4, 0, 0, 0.0]))
+    assert_array_equal(better(new, old), [True, True, True, True, False, True])
+    assert_array_equal(gain(new, old), [2, 2, 3, 0, 0, 0])
+
+
+def test_huge_gains_and_infinite_values_stay_out_of_the_adaptation():
+    used = Controls(jnp.array([0.5, 1.0]), jnp.array([0.2, 0.4]))
+    means = Controls(jnp.asarray(0.6), jnp.asarray(0.8))
+    assert_allclose(learn_means(means, used, jnp.full(2, 1.7e308), 1.0), [1.25 / 1.5, 0.3])
+    assert_allclose(learn_means(means, used, jnp.zeros(2), 1.0), means)
+    score = Score(jnp.array([1, 2, np.inf, 3, 4.0]))
+    assert_array_equal(find_outliers(score, rank(score), 1.0), [0, 0, 1, 0, 0])
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_vectorized_trigonometry_matches_the_library(name):
+    fast = jax.jit(jax.vmap({"sin": trigonometry.sine, "cos": trigonometry.cosine}[name]))
+    rng = np.random.default_rng(0)
+    near_zeros = np.arange(20_000) * (math.pi / 2)
+    for x in [near_zeros, *(rng.uniform(-1, 1, 20_000) * top for top in (1e-9, 7, 6e7, 1e300))]:
+        exact = getattr(np, name)(x)
+        assert (np.abs(fast(x) - exact) <= 2 * np.spacing(np.abs(exact)) + 1e-27).all()
+    special = np.resize([0.0, np.nan], 20_000)
+    assert_array_equal(fast(special), getattr(np, name)(special))
+    assert np.isnan(fast(np.full(20_000, np.inf))).all()
