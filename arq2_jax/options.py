@@ -13,7 +13,7 @@ from arq2_jax.methods.base import Method
 from arq2_jax.runners.job import Job
 from arq2_jax.space import Space, array_module, is_traced
 
-_LARGEST_BUDGET = 2**31 - 1
+LARGEST_BUDGET = 2**31 - 1
 _LONGEST_TRACED_HISTORY = 46_340  # Its square fits in 32 bits.
 
 
@@ -38,9 +38,9 @@ def number(name: str, value: Any, least: float = -math.inf) -> float:
 
 def count(name: str, value: Any, least: int) -> int:
     real = number(name, value, least)
-    if real > _LARGEST_BUDGET or real % 1:
+    if real > LARGEST_BUDGET or real % 1:
         raise ValueError(
-            f"{name} must be a whole number from {least} to {_LARGEST_BUDGET:,}, got {value}"
+            f"{name} must be a whole number from {least} to {LARGEST_BUDGET:,}, got {value}"
         )
     return int(real)
 

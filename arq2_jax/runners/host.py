@@ -1,11 +1,11 @@
 """Functions that JAX cannot trace, called from Python, here or on workers."""
 
+import atexit
 import contextlib
 import dataclasses
 import functools
 import numbers
 import os
-import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
@@ -120,10 +120,7 @@ class Caller:
         futures: list[Future[Any]] = []
         try:
             for piece in pieces:
-                task = functools.partial(fun, self._argument(piece), *self.args)
-                # Dask would compute equal tasks once, and a noisy point needs each of its repeats.
-                task.ticket = uuid.uuid4().hex  # type: ignore[attr-defined]
-                futures.append(_submit(workers, task))
+                futures.append(_submit(workers, fun, self._argument(piece), *self.args))
             yield (future.result for future in futures)
         finally:
             for future in futures:
@@ -176,13 +173,16 @@ def violations(constraints: np.ndarray) -> np.ndarray:
     return np.maximum(constraints, 0).sum(axis=1)
 
 
-def _submit(workers: int | Executor, task: Callable[[], Any]) -> Future[Any]:
+def _submit(workers: int | Executor, *call: Any) -> Future[Any]:
     if not isinstance(workers, int):
-        return workers.submit(task)
+        # Dask would compute equal calls once, and a noisy point needs each of its repeats.
+        is_dask = type(workers).__module__.startswith("distributed.")
+        return workers.submit(*call, **({"pure": False} if is_dask else {}))
     if workers in _pools:
         with contextlib.suppress(BrokenExecutor):  # A worker crashed: a new pool takes over.
-            return _pools[workers].submit(task)
+            return _pools[workers].submit(*call)
     import loky
 
     _pools[workers] = loky.ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS)
-    return _pools[workers].submit(task)
+    atexit.register(_pools.clear)  # While the modules that a pool's clean-up uses still exist.
+    return _pools[workers].submit(*call)

@@ -50,8 +50,12 @@ def place(
         at_once *= len(devices)
     turns = -(-len(keys) // at_once)
     width = -(-len(keys) // (turns * len(devices))) * len(devices)
-    stride = 1 if every_batch or devices[0].platform == "cpu" else loop.STRIDE
+    stride = stride_for(devices[0], every_batch)
     return lanes.StackLanes(job, objective, keys, Mesh(np.array(devices), ("runs",)), width, stride)
+
+
+def stride_for(device: Any, every_batch: bool) -> int:
+    return 1 if every_batch or device.platform == "cpu" else loop.STRIDE
 
 
 def is_distributed(parallel: Parallel) -> bool:

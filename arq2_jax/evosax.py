@@ -1,0 +1,134 @@
+"""ARQ2 as an evosax algorithm. It needs the `evosax` extra."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from arq2_jax.methods import arq2
+from arq2_jax.methods.base import Batch, State
+from arq2_jax.operators.box import Box
+from arq2_jax.operators.order import Score
+from arq2_jax.operators.random import Stream
+from arq2_jax.options import count
+from arq2_jax.space import make_space
+
+try:
+    from evosax.algorithms.base import metrics_fn as default_metrics
+    from evosax.algorithms.population_based import base
+    from flax import struct
+except ImportError as error:
+    raise ImportError("arq2_jax.evosax needs evosax: pip install evosax") from error
+
+__all__ = ["ARQ2"]
+
+_TRACED = arq2.ARQ2._names(static=False)
+
+
+@struct.dataclass
+class _State(base.State):
+    run: State
+    asked: Batch
+
+
+_Params: Any = struct.dataclass(
+    type("Params", (base.Params,), {"__annotations__": dict.fromkeys(_TRACED, Any)})
+)
+
+
+class ARQ2(base.PopulationBasedAlgorithm):
+    """ARQ2 for evosax's `init`, `ask` and `tell` loop.
+
+    `ask` always gives `population_size` solutions. Those that ARQ2 has no use for are members of
+    the population, and are not charged to the budget. Fitness is used raw, never shaped.
+
+    Args:
+        population_size: N, at least 5.
+        solution: A pytree with the shape and type of a solution.
+        lower, upper: Scalars, or pytrees like `solution`. Every solution from `ask` is between them.
+        budget: The evaluations that ARQ2's schedule is planned for. The loop may go on past it.
+        metrics_fn: As for any evosax algorithm.
+        **settings: Those of `arq2_jax.ARQ2`. The traced ones are the fields of `default_params`.
+    """
+
+    def __init__(
+        self,
+        population_size: int,
+        solution: Any,
+        *,
+        lower: Any,
+        upper: Any,
+        budget: int = 150_000,
+        metrics_fn: Callable[..., Any] = default_metrics,
+        **settings: Any,
+    ) -> None:
+        self._method = arq2.ARQ2(population_size=population_size, **settings)
+        if self._method._batch_size > population_size:
+            raise ValueError(
+                f"these settings ask for up to {self._method._batch_size} solutions at once, more "
+                f"than population_size ({population_size}); lower update_fraction"
+            )
+        super().__init__(population_size, solution, metrics_fn=metrics_fn)
+        self.budget = count("budget", budget, 1)
+        dtype = np.dtype(jnp.result_type(self.solution_flat, float))
+        if np.isscalar(lower) or getattr(lower, "shape", None) == ():
+            lower = jax.tree.map(lambda leaf, low=lower: np.full(np.shape(leaf), low), solution)
+        space = make_space(lower, upper, None, None, dtype)
+        if space.layout.dim != self.num_dims:
+            raise ValueError(
+                f"the bounds have {space.layout.dim} variables, and solution has {self.num_dims}"
+            )
+        self._lower, self._upper = space.lower, space.upper
+
+    @property
+    def _default_params(self) -> Any:
+        return _Params(**{name: getattr(self._method, name) for name in _TRACED})
+
+    def _with(self, params: Any) -> arq2.ARQ2:
+        traced = {name: getattr(params, name) for name in _TRACED}
+        return dataclasses.replace(self._method, **traced)._typed(self._lower.dtype)
+
+    @partial(jax.jit, static_argnames=("self",))
+    def init(self, key: Array, population: Any, fitness: Array, params: Any) -> Any:
+        """Start from an evaluated population. A member outside the bounds counts as failed."""
+        method, box = self._with(params), Box.between(jnp.asarray(self._lower), self._upper)
+        given = jax.vmap(self._ravel_solution)(population).astype(box.lower.dtype)
+        if len(given) != self.population_size or fitness.shape != (self.population_size,):
+            raise ValueError(
+                f"init needs {self.population_size} solutions and as many fitness values, "
+                f"got {len(given)} and shape {fitness.shape}"
+            )
+        points = box.clip(given)
+        run = method._start(key, box, self.budget, constrained=False, x0=points)
+        score = Score.of(fitness.astype(run.dtype)).worst_unless((points == given).all(axis=1))
+        run = method._first_step(run, Batch(points, jnp.int32(len(points)), None), score)
+        return _State(generation_counter=0, asked=method._blank_batch(run), **_fields_of(run))
+
+    def _ask(self, key: Array, state: Any, params: Any) -> tuple[Array, Any]:
+        run = state.run._replace(stream=Stream.from_key(key).at(state.run.nfev))
+        batch = self._with(params)._propose(run)
+        rows = jnp.where(batch.real[:, None], batch.rows, run.population.points)
+        return rows, state.replace(
+            run=run, asked=batch._replace(count=batch.count.astype(jnp.int32))
+        )
+
+    def _tell(self, key: Array, population: Array, fitness: Array, state: Any, params: Any) -> Any:
+        # The user may have changed the solutions before evaluating them.
+        batch = state.asked._replace(rows=population.astype(state.run.dtype))
+        score = Score.of(fitness.astype(state.run.dtype))
+        return state.replace(**_fields_of(self._with(params)._next_step(state.run, batch, score)))
+
+
+def _fields_of(run: State) -> dict[str, Any]:
+    return {
+        "run": run,
+        "population": run.population.points,
+        "fitness": run.population.score.value,
+        "best_solution": run.best.points,
+        "best_fitness": run.best.score.value,
+    }
