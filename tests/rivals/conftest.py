@@ -36,10 +36,10 @@ class Step(NamedTuple):
     def progress(self):
         return self.before.nfev / self.before.budget
 
-    def donors(self, recipe):
-        """The recipe's mutants, with the archive numbered after the population."""
+    def donors(self, recipe, members=None):
+        """The recipe's mutants, with the archive numbered after the first `members`."""
         archive = getattr(self.before.memory, "archive", None)
-        pool = self.x if archive is None else np.vstack([self.x, archive.points])
+        pool = self.x if archive is None else np.vstack([self.x[:members], archive.points])
         r = jax.tree.map(lambda column: column[: len(self.rows)], recipe)
         pulled = r.pull[:, None] * (pool[r.towards] - pool[r.away])
         return pool[r.base] + pulled + r.scale[:, None] * (pool[r.plus] - pool[r.minus])

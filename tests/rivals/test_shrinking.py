@@ -22,30 +22,32 @@ def check_stage_rules(recipe, progress):
     assert recipe.crossover.min() >= (0.7 if progress < 0.25 else 0.6 if progress < 0.5 else 0)
 
 
-def drawable(step):
+def drawable(step, members=None):
     """The living members and the archive's entries, as a recipe numbers them."""
-    archived = len(step.x) + np.arange(step.before.memory.archive.size)
+    archived = len(step.x[:members]) + np.arange(step.before.memory.archive.size)
     return {*range(len(step.rows)), *archived}
 
 
 def test_jso(record):
-    steps = record(JSO(population_size=40, history_size=3), 2000)
+    steps = record(JSO(population_size=48, history_size=3), 2000)
+    archived = []
     for step in steps:
         (r, order), size = living(step), len(step.rows)
+        members = 48 if size > 16 else 16  # small generations work on shortened arrays
+        archived += list(r.minus >= members)
         check_stage_rules(r, step.progress)
-        step.check_crossover(np.arange(size), step.donors(r))
+        step.check_crossover(np.arange(size), step.donors(r, members))
         assert {*r.towards} <= {*order[: max(2, int((0.05 + 0.2 * step.progress) * size + 0.5))]}
         for i in range(size):
             assert r.base[i] == r.away[i] == i and r.plus[i] < size
-            assert len({r.plus[i], r.minus[i]} & drawable(step) - {i, r.towards[i]}) == 2
+            assert len({r.plus[i], r.minus[i]} & drawable(step, members) - {i, r.towards[i]}) == 2
 
         won, x, f = step.greedy()
-        step.check_shrunk(x, f, 40, 4)
-        step.check_archive(step.x[:size][won], 56)
+        step.check_shrunk(x, f, 48, 4)
+        step.check_archive(step.x[:size][won], 67)
         step.check_history(r.scale, r.crossover, won * (step.f[:size] - step.values), 0.1)
     assert len(steps[-1].rows) == 4
-    archived = np.concatenate([living(step)[0].minus >= 40 for step in steps[1:]])
-    assert archived.mean() == pytest.approx(0.5, abs=0.04)
+    assert np.mean(archived[48:]) == pytest.approx(0.5, abs=0.04)
 
 
 def test_mlshaderl(record):
@@ -60,11 +62,11 @@ def test_mlshaderl(record):
         step.check_crossover(np.arange(size), step.donors(r) + extra)
         elite = order[: max(2, int((0.5 - 0.45 * step.progress) * size + 0.5))]
         for i, s in enumerate(strategy):
-            drawn = [r.plus[i], r.minus[i], *[[], [r.base[i]], [third[i], fourth[i]]][s]]
+            drawn = [r.plus[i], r.minus[i], *[[], [r.towards[i]], [third[i], fourth[i]]][s]]
             allowed = drawable(step) if s == 0 else set(range(size))
-            assert len(set(drawn) & allowed - {i, r.towards[i]}) == len(drawn)
-            assert r.away[i] == i and (s == 2 or third[i] == fourth[i])
-            assert r.towards[i] == i if s == 1 else r.towards[i] in elite and r.base[i] == i
+            assert len(set(drawn) & allowed - {i, i if s == 1 else r.towards[i]}) == len(drawn)
+            assert r.base[i] == r.away[i] == i and (s == 2 or third[i] == fourth[i])
+            assert r.pull[i] == 1 if s == 1 else r.towards[i] in elite and r.pull[i] == r.scale[i]
         if size > 5:
             chosen += np.bincount(strategy, minlength=3)
             expected += size * (0.1 / 3 + 0.9 * merit / merit.sum())

@@ -9,7 +9,6 @@ from jax import Array
 from arq2_jax.methods.arq2 import ARQ2, arq, upkeep
 from arq2_jax.methods.arq2.state import Memory, Plan
 from arq2_jax.methods.base import Batch, Method, State
-from arq2_jax.methods.rivals.common import pad_rows
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
@@ -59,13 +58,15 @@ class ARQ(Method):
         rows = state.box.clip(jnp.concatenate([trials, rescue.rows]))
         count = len(trials) + rescue.quarantined + rescue.restarted
         plan = Plan(jnp.array(True), memory.credit, recipe, rescue)
-        return Batch(pad_rows(rows, parent._batch_size), count, plan)
+        return Batch(state.box.pad(rows, parent._batch_size), count, plan)
 
     def _select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
         verdict = arq.judge(self._parent, state, batch, score)
         archive = state.memory.archive.admit(verdict.intake, state.population.points)
         winners = Population(batch.rows, score).take(verdict.winner)
-        memory = state.memory._replace(archive=archive, learning=verdict.learning)
+        # Only IDE reads the pairs. Left as they were, they cost nothing.
+        learning = verdict.learning._replace(pairs=state.memory.learning.pairs)
+        memory = state.memory._replace(archive=archive, learning=learning)
         return state.population.replaced(verdict.replaced, winners), memory
 
     def _info(self, state: State) -> dict[str, Array]:

@@ -8,20 +8,27 @@ import numpy as np
 from jax import Array
 
 from arq2_jax.methods.base import Batch, Method, State
+from arq2_jax.methods.rivals.common import triangular_root
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.box import Box
+from arq2_jax.operators.control import update_if
 from arq2_jax.operators.order import Score, better
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.random import Stream
-from arq2_jax.operators.ranking import indices
+from arq2_jax.operators.ranking import count_true, indices, rank
+
+
+class Exemplars(NamedTuple):
+    whose: Array  # E: per coordinate, whose personal best a particle follows
+    guides: Array  # those coordinates
 
 
 class Swarm(NamedTuple):
     """The particles. Their personal bests are the population."""
 
     positions: Array
-    velocities: Array
-    exemplars: Array  # E: per coordinate, whose personal best a particle follows
+    velocities: Array  # of the next flight
+    exemplars: Exemplars
     stalls: Array
 
 
@@ -56,59 +63,77 @@ class CLPSO(Method):
         return self.population_size
 
     def _remember(self, state: State) -> Swarm:
-        # Starting as stalled, every particle chooses its exemplars in the first generation.
+        # Starting as stalled, every particle chooses its exemplars before its first flight.
         points = state.population.points
         stalls = jnp.full(self.population_size, self.refresh_gap, jnp.int32)
-        return Swarm(points, jnp.zeros_like(points), jnp.zeros(points.shape, jnp.int32), stalls)
+        exemplars = Exemplars(jnp.zeros(points.shape, jnp.int32), points)
+        resting = Swarm(points, jnp.zeros_like(points), exemplars, stalls)
+        return self._steer(state._replace(stream=state.source.fork("swarm")), resting)
 
     def _propose(self, state: State) -> Batch:
-        stream, swarm, bests = state.stream, state.memory, state.population
+        flown = state.memory.positions + state.memory.velocities
+        wall = state.box.clip(flown)
+        return Batch(state.box.clip(wall + (wall - flown)), jnp.int32(self.population_size), None)
+
+    def _select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Swarm]:
+        positions, velocities, exemplars, stalls = state.memory
+        improved = better(score, state.population.score)
+        bests = state.population.replaced(improved, Population(batch.rows, score))
+        flown = positions + velocities
+        bounced = (flown < state.box.lower) | (flown > state.box.upper)
+        velocities = jnp.where(bounced, -0.5 * velocities, velocities)
+        swarm = Swarm(batch.rows, velocities, exemplars, jnp.where(improved, 0, stalls + 1))
+        return bests, self._steer(state._replace(population=bests, nit=state.nit + 1), swarm)
+
+    def _steer(self, state: State, swarm: Swarm) -> Swarm:
+        """The exemplars and velocities of the next flight."""
+        stream, bests = state.stream, state.population
         stalled = swarm.stalls >= self.refresh_gap
-        chosen = choose_exemplars(stream.fork("exemplars"), bests.score, state.dim)
-        exemplars = jnp.where(stalled[:, None], chosen, swarm.exemplars)
-        guides = pick(bests.points.ravel(), exemplars * state.dim + indices(state.dim))
+        ranking = rank(bests.score)
+        places = choose_exemplars(stream.fork("exemplars"), ranking.rank, state.dim)
+
+        def follow(old: Exemplars) -> Exemplars:
+            whose = jnp.where(stalled[:, None], pick(ranking.order, places), old.whose)
+            return Exemplars(
+                whose, pick(bests.points.ravel(), whose * state.dim + indices(state.dim))
+            )
+
+        # Set apart like this, the gathers do not keep the arithmetic around them from vectorizing.
+        exemplars = update_if((stalled | (swarm.stalls == 0)).any(), follow, swarm.exemplars)
 
         def pull(label: str, towards: Array) -> Array:
-            share = stream.fork(label).uniform(guides.shape, state.dtype)
+            share = stream.fork(label).uniform(places.shape, state.dtype)
             return self.acceleration * share * (towards - swarm.positions)
 
         age = jnp.minimum(state.nit.astype(state.dtype) / (self.horizon - 1), 1)
+        # Read through an index, the array is not updated in place, which would not vectorize.
+        previous = pick(swarm.velocities, indices(self.population_size))
         velocities = (
-            (0.9 - 0.5 * age) * jnp.where(stalled[:, None], 0, swarm.velocities)
-            + pull("exemplar", guides)
+            jnp.where(stalled, 0, 0.9 - 0.5 * age)[:, None] * previous
+            + pull("exemplar", exemplars.guides)
             + self.best_pull * age * pull("best", state.best.points)
         )
-        limit = self.speed_limit * state.box.width
-        velocities = jnp.clip(velocities, -limit, limit).astype(state.dtype)
-        positions, velocities = bounce(state.box, swarm.positions + velocities, velocities)
-        moved = Swarm(positions, velocities, exemplars, jnp.where(stalled, 0, swarm.stalls))
-        return Batch(positions, jnp.int32(self.population_size), moved)
-
-    def _select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Swarm]:
-        improved = better(score, state.population.score)
-        swarm = batch.plan._replace(stalls=jnp.where(improved, 0, batch.plan.stalls + 1))
-        return state.population.replaced(improved, Population(batch.rows, score)), swarm
+        limit = (self.speed_limit * state.box.width).astype(state.dtype)
+        velocities = Box.between(-limit, limit).clip(velocities.astype(state.dtype))
+        return Swarm(swarm.positions, velocities, exemplars, jnp.where(stalled, 0, swarm.stalls))
 
 
-def choose_exemplars(stream: Stream, score: Score, dim: int) -> Array:
-    """With probability Pc_i a coordinate follows the better of two others, and else its own.
+def choose_exemplars(stream: Stream, own_place: Array, dim: int) -> Array:
+    """For each particle and coordinate, the place in the ranking of the particle to follow.
 
-    A particle that would follow only itself takes one coordinate from a random other.
+    With probability Pc_i that is the better of two others, and else itself. A particle that would
+    follow only itself takes one coordinate from a random other.
     """
-    size = len(score.value)
+    size, own = len(own_place), own_place[:, None]
     learning_probability = 0.05 + 0.45 * np.expm1(np.linspace(0, 10, size)) / np.expm1(10)
     learns = stream.fork("learns").coin(learning_probability[:, None], (size, dim))
-    own = jnp.broadcast_to(indices(size)[:, None], (size, dim))
-    first, second = stream.fork("others").distinct(size, 2, own)
-    entrants = Population(indices(size), score)
-    wins = better(entrants.take(second).score, entrants.take(first).score)
-    forced = indices(dim) == stream.fork("forced").integers(dim, (size, 1))
-    alone = ~learns.any(axis=1, keepdims=True)
-    return jnp.where(learns | (alone & forced), jnp.where(learns & wins, second, first), own)
+    # Of the N − 1 others, the one in place k wins N − 2 − k of all possible tournaments.
+    spin = stream.fork("tournament").uniform((size, dim)) * ((size - 1) * (size - 2) / 2)
+    winner = size - 2 - triangular_root(spin, size - 2)
 
-
-def bounce(box: Box, positions: Array, velocities: Array) -> tuple[Array, Array]:
-    """Mirror at the violated bound, and turn back at half the speed."""
-    wall = box.clip(positions)
-    outside = wall != positions
-    return box.clip(wall + (wall - positions)), jnp.where(outside, -0.5 * velocities, velocities)
+    (anyone,) = stream.fork("anyone").distinct(size, 1, own)
+    alone = count_true(learns, axis=1)[:, None] == 0
+    forced = jnp.where(alone, stream.fork("forced").integers(dim, (size, 1)), -1)
+    return jnp.where(
+        learns, winner + (winner >= own), jnp.where(indices(dim) == forced, anyone, own)
+    )

@@ -48,9 +48,9 @@ def resample(
     )
 
 
-def pad_rows(rows: Array, length: int) -> Array:
-    """`rows`, followed by copies of the first up to `length`."""
-    return jnp.concatenate([rows, jnp.broadcast_to(rows[0], (length - len(rows), rows.shape[1]))])
+def triangular_root(spin: Array, largest: int) -> Array:
+    """The R in 1..largest with R(R − 1)/2 ≤ spin < R(R + 1)/2: a uniform spin gives odds ∝ R."""
+    return jnp.clip((jnp.sqrt(2 * spin + 0.25) + 0.5).astype(jnp.int32), 1, largest)
 
 
 def either(first_if: Array, first: Tree, second: Tree) -> Tree:

@@ -10,10 +10,12 @@ from arq2_jax.methods.arq2.ide import superior_share
 from arq2_jax.methods.base import Batch, State
 from arq2_jax.methods.rivals import evolution_strategy
 from arq2_jax.methods.rivals.common import draw_elite, either, round_share
-from arq2_jax.methods.rivals.shrinking import Shrinking, rank_living, round_half_up
+from arq2_jax.methods.rivals.evolution_strategy import Strategy
+from arq2_jax.methods.rivals.shrinking import Shrinking, first_rows, rank_living, round_half_up
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.adaptation import Controls, fresh_pairs, staged_pull
 from arq2_jax.operators.archive import Archive
+from arq2_jax.operators.control import update_if
 from arq2_jax.operators.history import History, apply_stage_rules
 from arq2_jax.operators.order import Score, best_index, better, gain
 from arq2_jax.operators.population import Population, pick
@@ -49,7 +51,7 @@ class Memory(NamedTuple):
     credit: Array  # n_1..n_4
     slots: Slots
     phase: Phase
-    strategy: evolution_strategy.Strategy
+    strategy: Strategy
     archive: Archive
     history: History
 
@@ -118,10 +120,15 @@ class EA4Eig(Shrinking):
             lambda: self._plan_jso(state, ranking),
             lambda: self._plan_cobide_or_ide(state, ranking, pairs, branch == IDE),
         )
+
+        def evolve(length: int) -> Array:
+            trials = make_trials(state.stream, first_rows(recipe, length), points, memory.archive)
+            return state.box.pad(state.box.reflect(trials), self.population_size)
+
         rows = lax.cond(
             branch == STRATEGY,
             lambda: evolution_strategy.sample(state, memory.strategy, _mean(state, ranking)),
-            lambda: state.box.reflect(make_trials(state.stream, recipe, points, memory.archive)),
+            lambda: self._at_fitting_length(state, evolve),
         )
         return Batch(rows, memory.size, Plan(branch, ranking, seating, recipe))
 
@@ -171,75 +178,59 @@ class EA4Eig(Shrinking):
         )
 
     def _select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
-        memory, branch = state.memory, batch.plan.branch
-        judges = (self._judge_cobide, self._judge_ide, self._judge_strategy, self._judge_jso)
-        accepted = batch.real & ~better(state.population.score, score)
-        population, memory, successes = lax.switch(
-            branch, judges, state, batch, Population(batch.rows, score), accepted
-        )
-        population, size = self._shrink(state, batch, population)
+        memory, members, plan = state.memory, state.population, batch.plan
+        branch, trials = plan.branch, Population(batch.rows, score)
+        accepted = batch.real & ~better(members.score, score) & (branch != STRATEGY)
+        improved = better(score, members.score)
 
+        # Of the evolution strategy's samples only the best may enter, for the worst member.
+        leader = trials.take(best_index(score))
+        ousted = (branch == STRATEGY) & (plan.ranking.rank == memory.size - 1)
+        ousted &= better(leader.score, members.score)
+        successes = count_true(jnp.where(branch == JSO, improved, accepted | ousted))
+
+        def redraw(pairs: Controls) -> Controls:
+            fresh = fresh_pairs(state.stream.fork("pairs"), len(accepted), state.dtype)
+            return either(pick(accepted, plan.seating.order), pairs, fresh)
+
+        def adapt(strategy: Strategy) -> Strategy:
+            mean = _mean(state, plan.ranking)
+            return evolution_strategy.adapt(
+                state, strategy, memory.size, mean, batch.rows, rank(score)
+            )
+
+        def learn(kept: tuple[Archive, History]) -> tuple[Archive, History]:
+            (archive, history), stream = kept, state.stream.fork("intake")
+            intake = archive.plan_intake(stream, improved, self._archive_capacity)
+            gains = jnp.where(improved, gain(score, members.score), 0)
+            used = Controls(plan.recipe.scale, plan.recipe.crossover)
+            return archive.admit(intake, members.points), history.learn(used, gains, 0.5)
+
+        archive, history = update_if(branch == JSO, learn, (memory.archive, memory.history))
         starved = memory.credit.min() < self.reset_threshold * sum(memory.credit)
         earned = jnp.where(indices(len(BRANCHES)) == branch, successes, 0)
+        population = members.replaced(accepted, trials).replaced(ousted, leader)
+        population, size = self._shrink(state, batch, population)
         sort_due = (branch == IDE) | (size < memory.size)
-        return population, memory._replace(
+        return population, Memory(
             size=size,
             credit=jnp.where(starved, BASE_CREDIT, memory.credit) + earned,
-            slots=Slots(memory.slots.pairs, batch.plan.seating, sort_due),
+            slots=Slots(
+                update_if(branch == COBIDE, redraw, memory.slots.pairs), plan.seating, sort_due
+            ),
+            phase=either(branch == IDE, self._next_phase(state, successes > 0), memory.phase),
+            strategy=update_if(branch == STRATEGY, adapt, memory.strategy),
+            archive=archive,
+            history=history,
         )
 
-    def _judge_cobide(
-        self, state: State, batch: Batch, trials: Population, accepted: Array
-    ) -> tuple[Population, Memory, Array]:
-        slots = state.memory.slots
-        fresh = fresh_pairs(state.stream.fork("pairs"), self.population_size, state.dtype)
-        pairs = either(pick(accepted, batch.plan.seating.order), slots.pairs, fresh)
-        memory = state.memory._replace(slots=slots._replace(pairs=pairs))
-        return state.population.replaced(accepted, trials), memory, count_true(accepted)
-
-    def _judge_ide(
-        self, state: State, batch: Batch, trials: Population, accepted: Array
-    ) -> tuple[Population, Memory, Array]:
+    def _next_phase(self, state: State, succeeded: Array) -> Phase:
+        """IDE turns late halfway, or sooner after G/10 turns in a row without a success."""
         (turns, switch, streak), horizon = state.memory.phase, self._horizon(state)
-        successes = count_true(accepted)
         turns = jnp.minimum(turns + 1, horizon)
         early = turns < switch
-        streak = jnp.where(early, jnp.where(successes > 0, 0, streak + 1), streak)
-        switch = jnp.where(early & (10 * streak >= horizon), turns, switch)
-        memory = state.memory._replace(phase=Phase(turns, switch, streak))
-        return state.population.replaced(accepted, trials), memory, successes
-
-    def _judge_strategy(
-        self, state: State, batch: Batch, trials: Population, accepted: Array
-    ) -> tuple[Population, Memory, Array]:
-        """Only the best sample may enter, in place of the worst member."""
-        memory, ranking = state.memory, batch.plan.ranking
-        leader = trials.take(best_index(trials.score))
-        replaced = (ranking.rank == memory.size - 1) & better(leader.score, state.population.score)
-        strategy = evolution_strategy.adapt(
-            state,
-            memory.strategy,
-            memory.size,
-            _mean(state, ranking),
-            trials.points,
-            rank(trials.score),
-        )
-        population = state.population.replaced(replaced, leader)
-        return population, memory._replace(strategy=strategy), count_true(replaced)
-
-    def _judge_jso(
-        self, state: State, batch: Batch, trials: Population, accepted: Array
-    ) -> tuple[Population, Memory, Array]:
-        memory, members, recipe = state.memory, state.population, batch.plan.recipe
-        improved = better(trials.score, members.score)
-        gains = jnp.where(improved, gain(trials.score, members.score), 0)
-        stream = state.stream.fork("intake")
-        intake = memory.archive.plan_intake(stream, improved, self._archive_capacity)
-        memory = memory._replace(
-            archive=memory.archive.admit(intake, members.points),
-            history=memory.history.learn(Controls(recipe.scale, recipe.crossover), gains, 0.5),
-        )
-        return members.replaced(accepted, trials), memory, count_true(improved)
+        streak = jnp.where(early, jnp.where(succeeded, 0, streak + 1), streak)
+        return Phase(turns, jnp.where(early & (10 * streak >= horizon), turns, switch), streak)
 
 
 def _mean(state: State, ranking: Ranking) -> Array:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from arq2_jax.methods.base import Batch, State
-from arq2_jax.methods.rivals.common import draw_elite, replace_if_no_worse, round_share
-from arq2_jax.methods.rivals.shrinking import Shrinking, rank_living, round_half_up
+from arq2_jax.methods.rivals.common import draw_elite, replace_if_no_worse
+from arq2_jax.methods.rivals.lshade import LShade
+from arq2_jax.methods.rivals.shrinking import rank_living, round_half_up
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.adaptation import Controls, staged_pull
 from arq2_jax.operators.archive import Archive
@@ -26,7 +27,7 @@ class Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class JSO(Shrinking):
+class JSO(LShade):
     """The ARQ2 paper's version of jSO: weighted current-to-pbest in a shrinking population.
 
     It has the outline of the original (Brest, Maučec and Bošković, IEEE CEC 2017) with other
@@ -44,12 +45,6 @@ class JSO(Shrinking):
     name: ClassVar[str] = "jso"
 
     history_size: int = setting(20, 1, static=True)
-    smoothing: float = setting(0.1, 0, 1)
-    archive_rate: float = setting(1.4, 0, static=True)
-
-    @property
-    def _archive_capacity(self) -> int:
-        return round_share(self.archive_rate, self.population_size)
 
     def _remember(self, state: State) -> Memory:
         return Memory(
@@ -58,8 +53,13 @@ class JSO(Shrinking):
             history=History.filled(self.history_size, 0.5, 0.8, state.dtype),
         )
 
-    def _propose(self, state: State) -> Batch:
-        stream, rows, (size, archive, history) = state.stream, self.population_size, state.memory
+    def _breed(self, state: State) -> tuple[Array, Recipe]:
+        stream, points, (size, archive, history) = (
+            state.stream,
+            state.population.points,
+            state.memory,
+        )
+        rows = len(points)
         drawn = history.with_last(0.9).draw(stream.fork("controls"), rows)
         scale, crossover = apply_stage_rules(drawn, state.progress)
         elite_count = jnp.maximum(2, round_half_up((0.05 + 0.2 * state.progress) * size))
@@ -77,16 +77,14 @@ class JSO(Shrinking):
             scale=scale,
             crossover=crossover,
         )
-        trials = make_trials(stream, recipe, state.population.points, archive)
-        return Batch(state.box.clip(trials), size, recipe)
+        return make_trials(stream, recipe, points, archive), recipe
 
-    def _select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
-        _, archive, history = state.memory
+    def _judge(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
+        size, archive, history = state.memory
         population, replaced = replace_if_no_worse(state, batch, score)
         used = Controls(batch.plan.scale, batch.plan.crossover)
         gains = jnp.where(replaced, gain(score, state.population.score), 0)
         intake = archive.plan_intake(state.stream.fork("intake"), replaced, self._archive_capacity)
-        population, size = self._shrink(state, batch, population)
         return population, Memory(
             size=size,
             archive=archive.admit(intake, state.population.points),

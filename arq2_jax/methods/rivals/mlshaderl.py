@@ -8,7 +8,8 @@ from jax import Array
 
 from arq2_jax.methods.base import Batch, State
 from arq2_jax.methods.rivals.common import draw_elite, replace_if_no_worse, round_share
-from arq2_jax.methods.rivals.shrinking import Shrinking, rank_living, round_half_up
+from arq2_jax.methods.rivals.lshade import LShade
+from arq2_jax.methods.rivals.shrinking import rank_living, round_half_up
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.adaptation import Controls
 from arq2_jax.operators.archive import Archive
@@ -36,7 +37,7 @@ class Plan(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MLSHADERL(Shrinking):
+class MLSHADERL(LShade):
     """The ARQ2 paper's version of mLSHADE-RL: L-SHADE with a bandit over three mutations.
 
     It is a different algorithm from the original (Chauhan, Trivedi and Shivani,
@@ -56,16 +57,13 @@ class MLSHADERL(Shrinking):
     name: ClassVar[str] = "mlshaderl"
 
     history_size: int = setting(10, 1, static=True)
-    smoothing: float = setting(0.1, 0, 1)
-    archive_rate: float = setting(1.4, 0, static=True)
     exploration: float = setting(0.1, 0, 1)
     learning_rate: float = setting(0.2, 0, 1)
 
     def _remember(self, state: State) -> Memory:
-        capacity = round_share(self.archive_rate, self.population_size)
         return Memory(
             size=jnp.int32(self.population_size),
-            archive=Archive.empty(capacity, state.population.points),
+            archive=Archive.empty(self._archive_capacity, state.population.points),
             history=History.filled(self.history_size, 0.5, 0.8, state.dtype),
             merit=jnp.ones(len(STRATEGIES), state.dtype),
         )
@@ -77,8 +75,9 @@ class MLSHADERL(Shrinking):
         weights = [odds[0], odds[1], jnp.where(candidates >= 4, odds[2], 0)]
         return choose(state.stream.fork("strategy"), weights, candidates.shape)
 
-    def _propose(self, state: State) -> Batch:
-        stream, rows, (size, archive, history, _) = state.stream, self.population_size, state.memory
+    def _breed(self, state: State) -> tuple[Array, Plan]:
+        size, archive, history, _ = state.memory
+        stream, points, rows = state.stream, state.population.points, len(state.population.points)
         scale, crossover = history.draw(stream.fork("controls"), rows)
         elite_count = jnp.maximum(2, round_half_up((0.5 - 0.45 * state.progress) * size))
         elite = draw_elite(stream, rank_living(state.population, size), elite_count, rows)
@@ -90,23 +89,22 @@ class MLSHADERL(Shrinking):
         archived = archive.draw(stream.fork("archive"), minus, rows)
         recipe = Recipe(
             target=member,
-            base=jnp.where(strategy == RAND_1, third, member),
-            towards=elite,
+            base=member,
+            towards=jnp.where(strategy == RAND_1, third, elite),
             away=member,
             plus=plus,
             minus=jnp.where(strategy == TO_PBEST_1, archived, minus),
-            pull=scale,
+            pull=jnp.where(strategy == RAND_1, 1, scale),
             scale=scale,
             crossover=crossover,
         )
         third, fourth = (jnp.where(strategy == TO_PBEST_2, r, member) for r in (third, fourth))
-        points = state.population.points
         mutants = donors(recipe, points, archive)
         mutants += scale[:, None] * (pick(points, third) - pick(points, fourth))
         trials = binomial_crossover(stream, points, mutants, crossover)
-        return Batch(state.box.clip(trials), size, Plan(strategy, recipe, (third, fourth)))
+        return trials, Plan(strategy, recipe, (third, fourth))
 
-    def _select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
+    def _judge(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
         (strategy, recipe, _), (size, archive, history, merit) = batch.plan, state.memory
         population, replaced = replace_if_no_worse(state, batch, score)
         gains = jnp.where(replaced, gain(score, state.population.score), 0)
@@ -121,7 +119,6 @@ class MLSHADERL(Shrinking):
         capacities = [round_share(self.archive_rate, n) for n in range(self.population_size + 1)]
         capacity = pick(jnp.array(capacities, jnp.int32), size)
         intake = archive.plan_intake(state.stream.fork("intake"), replaced, capacity)
-        population, size = self._shrink(state, batch, population)
         return population, Memory(
             size=size,
             archive=archive.admit(intake, state.population.points),

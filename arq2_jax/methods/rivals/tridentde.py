@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from arq2_jax.methods.base import Batch, Method, State
-from arq2_jax.methods.rivals.common import draw_elite, either, pad_rows, resample, round_share
+from arq2_jax.methods.rivals.common import draw_elite, either, resample, round_share
 from arq2_jax.methods.settings import floor_share, setting
 from arq2_jax.operators.adaptation import Controls
 from arq2_jax.operators.order import Score, best_index, better
@@ -119,7 +119,7 @@ class TridentDE(Method):
         def padded(rows: Array, count: Array, memory: Memory) -> Batch:
             length = max(self.population_size, TRIALS_EACH * self._group)
             plan = memory.pairs, memory.ranking
-            return Batch(pad_rows(state.box.clip(rows), length), count, plan)
+            return Batch(state.box.pad(state.box.clip(rows), length), count, plan)
 
         stages = (self._plan_trials, self._plan_line_step, self._plan_restart)
         branches = [lambda plan=plan: padded(*plan(state)) for plan in stages]

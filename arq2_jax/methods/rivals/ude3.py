@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from arq2_jax.methods.base import Batch, Method, State
-from arq2_jax.methods.rivals.common import draw_elite, round_share
+from arq2_jax.methods.rivals.common import draw_elite, round_share, triangular_root
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.adaptation import Controls
 from arq2_jax.operators.history import History
@@ -155,9 +155,7 @@ def draw_by_rank(stream: Stream, own_place: Array, size: int) -> Array:
     total, own = size * (size + 1) / 2, (size - own_place).astype(jnp.float32)
     spin = stream.fork("spin").uniform(own.shape) * (total - own)
     spin += jnp.where(spin >= own * (own - 1) / 2, own, 0)
-    # The weights up to R add up to R(R + 1)/2, which a square root inverts.
-    weight = jnp.floor(jnp.sqrt(2 * spin + 0.25) + 0.5).astype(jnp.int32)
-    place = size - jnp.clip(weight, 1, size)
+    place = size - triangular_root(spin, size)
 
     giving_up = (1 - (1 - (size - np.arange(size)) / total) / size) ** (2 * size)
     gave_up = stream.fork("give up").coin(pick(jnp.asarray(giving_up), own_place), own.shape)
