@@ -66,7 +66,7 @@ def panels(count: int, *, columns: int = 3, height: float = 2.9) -> tuple[Figure
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-        ax.tick_params(labelsize=8)
+        ax.tick_params(which="both", labelsize=8)
     return figure, axes
 
 

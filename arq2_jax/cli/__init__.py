@@ -9,6 +9,7 @@ from pathlib import Path
 
 from arq2_jax.cli import arguments, cache, commands
 from arq2_jax.cli.output import FAILED, INTERRUPTED, note
+from arq2_jax.study.objectives import MODULE_NAME
 
 __all__ = ["main"]
 
@@ -59,7 +60,7 @@ def _describe(error: Exception) -> str:
     places = [
         f"{Path(frame.f_code.co_filename).name}, line {line}"
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__") == "_arq2_objective"
+        if frame.f_globals.get("__name__") == MODULE_NAME
     ]
     if places or not text or not isinstance(error, ValueError | TypeError | OSError | ImportError):
         text = f"{type(error).__name__}: {text}"

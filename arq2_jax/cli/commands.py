@@ -25,10 +25,12 @@ def run_command(options: Namespace) -> int:
     method = variants.as_method(options.method)
     if options.plot:
         _check_plot(options.plot)
-    interrupted = False
+    interrupted, progress = False, sys.stderr.isatty() and not options.quiet
     with _users_prints_to_stderr():
         objective = _objective(options.problem, options)
         started = time.perf_counter()
+        if progress:
+            print("compiling...", end="\r", file=sys.stderr, flush=True)  # The bar overwrites it.
         try:
             result = objective.minimize(
                 method=method,
@@ -38,7 +40,7 @@ def run_command(options: Namespace) -> int:
                 tol=options.tol,
                 max_time=options.max_time,
                 history=_PLOT_POINTS if options.plot else 0,
-                progress=sys.stderr.isatty() and not options.quiet,
+                progress=progress,
             )
         except KeyboardInterrupt as interrupt:
             if getattr(interrupt, "result", None) is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from arq2_jax import plotting
 from arq2_jax.plotting import literal
-from arq2_jax.study import summaries
+from arq2_jax.study import published, replication, summaries
 from arq2_jax.study.results import Cell, Study
 
 if TYPE_CHECKING:
@@ -44,18 +44,28 @@ def convergence(study: Study, *, problems: Sequence[str] | None = None) -> Figur
 
 
 def spread(study: Study, *, problems: Sequence[str] | None = None) -> Figure:
-    """The final value of every run, over a box plot for each method."""
+    """The final value of every run, over a box plot for each method.
+
+    A red line marks the published mean of a cell that repeats one of the paper's.
+    """
     chosen = _with_results(study, problems)
     figure, axes = plotting.panels(len(chosen))
     styles = _styles(study)
+    repeated = {cell: key for key, cell in replication.paper_cells(study).items()}
     for ax, problem in zip(axes, chosen, strict=True):
         cells = study.cells_of(problem)
         colors = [styles[cell.method]["color"] for cell in cells]
         plotting.draw_spread(ax, [_rounded_values(cell) for cell in cells], colors)
+        for position, cell in enumerate(cells):
+            if cell in repeated:
+                mean = published.entries()[repeated[cell]].mean
+                ax.plot([position - 0.4, position + 0.4], [mean, mean], color="red", linewidth=1)
         names = [literal(cell.method) for cell in cells]
         ax.set_xticks(range(len(cells)), names, rotation=40, ha="right", rotation_mode="anchor")
         ax.set_ylabel("final value")
         _title(ax, cells[0])
+    if any(cell.problem in chosen for cell in repeated):
+        plotting.add_legend(figure, {"the paper's mean": {"color": "red", "linewidth": 1}})
     return figure
 
 
@@ -209,7 +219,8 @@ def _title(ax: Axes, cell: Cell) -> None:
 
 
 def _rounded_values(cell: Cell) -> np.ndarray:
-    return np.array([summaries.comparable(value, cell) for value in cell.values])
+    """To ten digits, or an axis would zoom in on the last bits of equal values."""
+    return np.array([float(f"{value:.10g}") for value in cell.values])
 
 
 def _lowest_known(cells: list[Cell]) -> tuple[float, float]:
@@ -223,5 +234,9 @@ def _lowest_known(cells: list[Cell]) -> tuple[float, float]:
         lowest = min(lowest, known)
     elif 0 < lowest < 1e-3 * seen.max():
         lowest = 0.0
+    else:
+        # The best run always dives to its own final value, which must not flatten the medians.
+        medians = np.concatenate([np.median(cell.history, axis=0) for cell in cells])
+        seen = lowest + (medians[np.isfinite(medians)] - lowest) / 10
     gaps = seen[seen > lowest] - lowest
     return lowest, max(1e-12 * abs(lowest), float(gaps.min()) if gaps.size else 1e-12)

@@ -1,9 +1,10 @@
 """The problems of a study: names from the catalogue, functions in files, and the user's own."""
 
+import codecs
 import dataclasses
-import importlib.util
 import re
 import sys
+import types
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -17,6 +18,8 @@ from numpy.typing import ArrayLike
 import arq2_jax as aj
 import problems_jax
 from arq2_jax.runners.host import Host
+
+MODULE_NAME = "_arq2_objective"  # under which a user's file is loaded
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +146,7 @@ def _label(problem: problems_jax.Problem | problems_jax.NoisyProblem) -> str:
 
 
 def names_a_file(text: str) -> bool:
-    return ":" in text or text.endswith(".py")
+    return ":" in text or text.lower().endswith(".py")
 
 
 def find(
@@ -197,23 +200,24 @@ def _box(lower: ArrayLike, upper: ArrayLike, dim: int | None) -> tuple[np.ndarra
 def _load_function(path: Path, name: str) -> Callable[..., Any]:
     if not path.is_file():
         raise ValueError(f"there is no file {path}")
-    spec = importlib.util.spec_from_file_location("_arq2_objective", path)
-    if spec is None or spec.loader is None:
-        raise ValueError(f"{path} is not a Python file")
-    module = importlib.util.module_from_spec(spec)
+    source = path.read_bytes()
+    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise ValueError(f"{path} is in UTF-16, which Python cannot read; save it as UTF-8")
+    module = types.ModuleType(MODULE_NAME)
+    module.__file__ = str(path.resolve())
     # As for a script, its neighbours can be imported; but they shadow no installed package.
     if (folder := str(path.resolve().parent)) not in sys.path:
         sys.path.append(folder)
     # Dataclasses look the module up as it loads. Later it must not be found, so that worker
     # processes are sent the function itself and not its name.
-    sys.modules[spec.name] = module
+    sys.modules[MODULE_NAME] = module
     try:
         with jax.enable_x64(True):
-            spec.loader.exec_module(module)
+            exec(compile(source, module.__file__, "exec"), vars(module))
     except (Exception, SystemExit) as error:
         raise ValueError(f"cannot load {path}: {type(error).__name__}: {error}") from error
     finally:
-        del sys.modules[spec.name]
+        del sys.modules[MODULE_NAME]
     function = getattr(module, name, None)
     if not callable(function):
         raise ValueError(f"{path} has no function named {name!r}")

@@ -1,5 +1,6 @@
 """A study's results beside the paper's Tables 3 to 10."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from arq2_jax.study.table import QUOTED_MARK, Number, Table, Value
 
 Cells = dict[tuple[str, str], Cell]
 
-_QUOTED = f"{QUOTED_MARK} marks what is taken from the paper and was not run here."
+_QUOTED = f"{QUOTED_MARK} marks what rests on the paper's values, which were not run here."
 _RULES = (
     "A mean of arq2 agrees if it is better than the published one, or within one standard "
     "deviation of it (the larger of the two). A rival's agrees if it is within three of our "
@@ -68,7 +69,9 @@ def tables(study: Study) -> dict[str, Table]:
     if any(method == "arq2" for method, _ in cells):
         made["table-3"] = _table_3(cells)
     made |= {"table-8": _table_8(grid, cells), "table-9": _table_9(grid, cells)}
-    made |= {f"paper-{name}": table for name, table in summaries.friedman(grid).items()}
+    for table in summaries.friedman(grid).values():
+        title = "Friedman test on Tables 4 and 5"
+        made["paper-friedman"] = dataclasses.replace(table, title=title)
     for number, measure in enumerate(MEASURES, 4):
         title = f"Table {number}: {measure} values"
         made[f"table-{number}"] = _marked(title, grid, cells, grid.values[measure], 10)

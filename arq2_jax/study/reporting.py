@@ -99,6 +99,8 @@ def _section(study: Study, name: str, target: Path) -> Iterator[str]:
             f"<p>The paper is {html.escape(published.CITATION)}. It made {published.RUNS} runs of "
             "each cell. The rivals are its versions of the methods whose names they carry.</p>"
         )
+        if len(study.protocol.seeds) != published.RUNS:
+            yield "<p>With another number of runs, the best values here are no fair match.</p>"
     folded = []
     for key, table in made.items():
         texts = {"csv": table.to_csv(), "md": table.to_markdown(), "tex": table.to_latex()}
@@ -140,7 +142,8 @@ def _figures(study: Study, only: str | None) -> Iterator[tuple[str, str, Figure]
         (
             figures.convergence,
             finished,
-            "Convergence to the lowest value known: the median run, in a band from best to worst.",
+            "Convergence to the lowest value known: the median run, in a band from best to worst. "
+            "Runs that reach it lie along the foot of the axis.",
         ),
         (figures.spread, finished, "The final value of each run."),
         (figures.branches, with_roulette, "The roulette over a run, as a mean over the runs."),

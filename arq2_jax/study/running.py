@@ -6,7 +6,6 @@ import operator
 import os
 import sys
 import time
-from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,12 +14,13 @@ import jax
 import numpy as np
 
 import arq2_jax as aj
-from arq2_jax.study import setups, store
+from arq2_jax.runners.placement import core_count
+from arq2_jax.study import scheduling, setups, store
 from arq2_jax.study.objectives import Objective, as_objective
 from arq2_jax.study.results import Cell, Protocol, Setup, Study
 from arq2_jax.study.variants import as_list, labelled_methods
 
-_POLL_SECONDS = 0.1
+_COMPILERS = 4  # More threads would only wait for the interpreter, which does the tracing.
 
 
 def run(
@@ -71,8 +71,9 @@ def run(
         store.save_plan(root, list(solvers), list(objectives))
 
     def finish(method: str, problem: str) -> str:
-        cell = None if root is None else store.find_cell(root, method, problem, protocol)
-        if cell is None:
+        if root is not None and store.has_cell(root, method, problem):
+            cell = store.read_cell(root, method, problem, protocol)
+        else:
             setup = {"method": method_setups[method], "problem": problem_setups[problem]}
             try:
                 cell = _run_cell(method, solvers[method], objectives[problem], protocol, setup)
@@ -87,18 +88,21 @@ def run(
         return f"{method} on {problem}: mean {cell.summary.mean:.10g}"
 
     wanted = study.requested = [(method, problem) for problem in objectives for method in solvers]
-    queue = deque(key for key in wanted if key not in study.cells)
-    for key in queue:
+    remaining = [key for key in wanted if key not in study.cells]
+    for key in remaining:
         study.failures.pop(key, None)  # It is tried again.
-    meter = _Meter(len(wanted) - len(queue), len(wanted), progress)
-    while queue and time.monotonic() < deadline:
-        key = queue.popleft()
-        with contextlib.nullcontext(True) if root is None else store.claim(root, *key) as ours:
-            if ours:
-                meter.step(finish(*key))
-            else:
-                queue.append(key)
-                time.sleep(_POLL_SECONDS)
+    meter = _Meter(len(wanted) - len(remaining), len(wanted), progress)
+    turns = scheduling.turns(
+        remaining,
+        root=root,
+        deadline=deadline,
+        width=min(core_count(), _COMPILERS),
+        program=lambda key: (jax.tree.structure(solvers[key[0]]), id(objectives[key[1]].fun)),
+        compile_cell=lambda key: objectives[key[1]].compile(**_options(solvers[key[0]], protocol)),
+    )
+    with contextlib.closing(turns):
+        for key in turns:
+            meter.step(finish(*key))
     return study
 
 
@@ -114,10 +118,14 @@ def one_line(error: BaseException) -> str:
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])
 
 
+def _options(method: Any, protocol: Protocol) -> dict[str, Any]:
+    return {"method": method, "seed": list(protocol.seeds), "history": protocol.history}
+
+
 def _run_cell(
     label: str, method: Any, objective: Objective, protocol: Protocol, setup: dict[str, Setup]
 ) -> Cell:
-    options = {"method": method, "seed": list(protocol.seeds), "history": protocol.history}
+    options = _options(method, protocol)
     in_process = objective.compile(**options) and jax.default_backend() == "cpu"
     started, cpu_started = time.perf_counter(), time.process_time()
     result = jax.block_until_ready(objective.minimize(budget=protocol.budget, **options))

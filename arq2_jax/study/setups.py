@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from arq2_jax.fingerprint import _digest
+from arq2_jax.fingerprint import digest
 from arq2_jax.space import Space, make_space
 from arq2_jax.study.objectives import Objective
 from arq2_jax.study.results import Setup
@@ -30,7 +30,7 @@ def of_objective(objective: Objective) -> Setup:
         "dim": space.layout.dim,
         "lower": space.lower.tolist(),
         "upper": space.upper.tolist(),
-        "args": [_digest(objective.args)],
+        "args": [digest(objective.args)],
         "integer": [] if space.integer is None else np.flatnonzero(space.integer).tolist(),
         "noisy": bool(objective.noisy),
         "constrained": objective.constraints is not None,

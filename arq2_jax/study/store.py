@@ -71,14 +71,17 @@ def save_cell(root: Path, cell: Cell, protocol: Protocol) -> None:
     stream = io.BytesIO()
     np.savez_compressed(stream, record=np.array(json.dumps(record)), **arrays)
     stem = _stem(cell.method, cell.problem)
-    _write(root / "cells" / f"{stem}.npz", stream.getvalue())
+    _write(_cell_path(root, cell.method, cell.problem), stream.getvalue())
     (root / "failures" / f"{stem}.json").unlink(missing_ok=True)
 
 
-def find_cell(root: Path, method: str, problem: str, protocol: Protocol) -> Cell | None:
-    """The cell, if it is there by now: another process may be filling the same folder."""
-    path = root / "cells" / f"{_stem(method, problem)}.npz"
-    return _read_cell(path, protocol) if path.exists() else None
+def has_cell(root: Path, method: str, problem: str) -> bool:
+    """Whether the cell is there by now: another process may be filling the same folder."""
+    return _cell_path(root, method, problem).exists()
+
+
+def read_cell(root: Path, method: str, problem: str, protocol: Protocol) -> Cell:
+    return _read_cell(_cell_path(root, method, problem), protocol)
 
 
 @contextlib.contextmanager
@@ -108,6 +111,10 @@ def save_failure(root: Path, method: str, problem: str, error: str) -> None:
 def file_name(text: str) -> str:
     """A part of a file's name that resembles `text` and is safe on any file system."""
     return re.sub(r"[^A-Za-z0-9+]+", "-", text).strip("-")[:40]
+
+
+def _cell_path(root: Path, method: str, problem: str) -> Path:
+    return root / "cells" / f"{_stem(method, problem)}.npz"
 
 
 def _stem(method: str, problem: str) -> str:

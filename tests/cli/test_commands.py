@@ -78,6 +78,7 @@ def test_a_function_that_jax_cannot_trace_is_called_from_python(arq2):
         ("run mine.py:vector --lower 0 --upper 1 --dim 2", 1, "(2,)"),
         ("run none.py:f --lower 0 --upper 1 --dim 2", 1, "no file none.py"),
         ("run bad.py:f --lower 0 --upper 1 --dim 2", 1, "SyntaxError"),
+        ("run WIDE.PY:f --lower 0 --upper 1 --dim 2", 1, "save it as UTF-8"),
         ("study mine.py --problems eld4", 1, "is a file"),
         ("report nowhere", 1, "not a study"),
         ("reproduce --experiments table", 1, "choose from tables"),
@@ -87,6 +88,7 @@ def test_a_function_that_jax_cannot_trace_is_called_from_python(arq2):
 def test_an_error_is_one_line(arq2, line, status, cause):
     Path("mine.py").write_text("def f(x): return x.sum()\ndef vector(x): return x\n")
     Path("bad.py").write_text("def f(x:\n")
+    Path("WIDE.PY").write_text("def f(x): return x.sum()\n", encoding="utf-16")
     outcome = arq2(line)
     assert (outcome.status, outcome.out) == (status, "")
     (message,) = outcome.err.splitlines()

@@ -90,6 +90,11 @@ def test_convergence_draws_the_median_gap_in_a_band(made_up):
     assert (ax.get_ylabel(), ax.get_yscale()) == ("best value + 5", "log")
 
 
+def test_the_best_runs_dive_to_its_own_value_does_not_stretch_the_axis(made_up):
+    (ax,) = figures.convergence(made_up({("m", "p"): [-5.0, -5.0 + 1e-9, -4, -4, -4]})).axes
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(0.1)
+
+
 def test_branch_shares_are_per_interval(made_up):
     shares, resets = figures.branches(made_up({("m", "p"): [1.0, 2.0]})).axes
     assert shares.lines[0].get_ydata().tolist() == [100, 50, 0, 50]
