@@ -5,9 +5,10 @@ from types import MappingProxyType
 
 from arq2_jax.methods.arq2 import ARQ2
 from arq2_jax.methods.base import Method
+from arq2_jax.methods.plus import ARQ2Plus
 from arq2_jax.methods.rivals import RIVALS
 
-_KINDS: tuple[type[Method], ...] = (ARQ2, *RIVALS)
+_KINDS: tuple[type[Method], ...] = (ARQ2, ARQ2Plus, *RIVALS)
 METHODS: Mapping[str, type[Method]] = MappingProxyType({kind.name: kind for kind in _KINDS})
 
 
