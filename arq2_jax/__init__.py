@@ -5,6 +5,7 @@ The public interface is the names below, and the modules `scipy`, `evosax` and `
 
 from arq2_jax.methods import METHODS
 from arq2_jax.methods.arq2 import ARQ2
+from arq2_jax.methods.plus import ARQ2Plus
 from arq2_jax.optimizer import Optimizer
 from arq2_jax.result import Result
 from arq2_jax.runners.checkpoint import ResumeNotice
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ARQ2",
     "METHODS",
+    "ARQ2Plus",
     "NotTraceableError",
     "Optimizer",
     "Result",

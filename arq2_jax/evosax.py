@@ -50,7 +50,7 @@ class ARQ2(base.PopulationBasedAlgorithm):
     Args:
         population_size: N, at least 5.
         solution: A pytree with the shape and type of a solution.
-        lower, upper: Scalars, or pytrees like `solution`. Every solution from `ask` is between them.
+        lower, upper: Scalars, or pytrees like `solution`. All that `ask` gives is between them.
         budget: The evaluations that ARQ2's schedule is planned for. The loop may go on past it.
         metrics_fn: As for any evosax algorithm.
         **settings: Those of `arq2_jax.ARQ2`. The traced ones are the fields of `default_params`.

@@ -40,6 +40,7 @@ def describe_call(
         "history": len(job.marks),
         "noisy": job.noisy,
         "polish": job.polish,
+        "on_error": "nan" if job.counts_failures else "raise",
     }
 
 

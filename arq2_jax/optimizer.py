@@ -57,7 +57,7 @@ class Optimizer:
             raise ValueError("seed must be one seed: an Optimizer is one run")
         self._method = resolve(method)
         self._dtype = checked_dtype(np.float64 if dtype is None else dtype)
-        with options.precision(self._dtype):
+        with options.jax_settings(self._dtype):
             space = make_space(lower, upper, x0, integer, self._dtype)
             # Whether `tell` will bring constraints is not known yet; without, all are feasible.
             job = options.make_job(
@@ -72,7 +72,7 @@ class Optimizer:
                 polish=False,
             )
             memory.runs_at_once(job, None, 1, default_device())
-            self._layout, self._job = space.layout, jax.device_put(job)
+            self._layout, self._job = space.layout, jax.device_put(job.once_begun())
             run = compiled(search.begin, job, seeds.keys[0])(job, seeds.keys[0])
             self._stepper = Stepper(self._job, run)
             self._asked = self._stepper.ask(self._job, run)
@@ -104,17 +104,17 @@ class Optimizer:
             raise ValueError(f"tell: values must have shape ({count},), got {values.shape}")
         if self._constrained not in (None, constraints is not None):
             raise ValueError("tell: constraints must be given with every batch, or with none")
-        violation = (
+        violation: Any = (
             [] if constraints is None else violations(_rows("constraints", constraints, count))
         )
-        with options.precision(self._dtype):
+        with options.jax_settings(self._dtype):
             self._asked = self._stepper.tell(self._job, self._asked, values[:, 0], violation)
         self._awaiting_values, self._constrained = False, constraints is not None
 
     @property
     def result(self) -> Result:
         """The result so far, in NumPy arrays."""
-        with options.precision(self._dtype):
+        with options.jax_settings(self._dtype):
             run = self._asked.run
             report = compiled(search.report, self._job, run)(self._job, run)
         report = report if self._constrained else report._replace(violation=None)
@@ -171,17 +171,17 @@ class Optimizer:
             )
         except (KeyError, TypeError) as error:
             raise checkpoint.damaged(file, f"{type(error).__name__}: {error}") from error
-        structure = jax.tree.structure(_tree_from_json(tree) if like is None else like)
+        structure: Any = jax.tree.structure(_tree_from_json(tree) if like is None else like)
         if structure.num_leaves != len(shapes):
             raise ValueError(f"like must have {len(shapes)} leaves, got {structure.num_leaves}")
 
         # Flat bounds rebuild the job; the layout then gives the points their structure back.
         lower, upper, integer = flat
-        stops = {name: arrays.get(name) for name in ("target", "tol")}
+        stops: dict[str, Any] = {name: arrays.get(name) for name in ("target", "tol")}
         optimizer = cls(lower, upper, method=method, integer=integer, **stops, **given)
         optimizer._layout = Layout(structure, tuple(shapes), optimizer._dtype)
         run = checkpoint.stored_runs(file, contents, optimizer._asked.run)
-        with options.precision(optimizer._dtype):
+        with options.jax_settings(optimizer._dtype):
             optimizer._asked = optimizer._stepper.ask(optimizer._job, run)
         optimizer._constrained, optimizer._awaiting_values = constrained, awaiting
         return optimizer

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,15 +12,24 @@ import numpy as np
 
 from arq2_jax.methods.base import Method
 from arq2_jax.runners.job import Job
+from arq2_jax.runners.tracing import is_tracing
 from arq2_jax.space import Space, array_module, is_traced
 
 LARGEST_BUDGET = 2**31 - 1
 _LONGEST_TRACED_HISTORY = 46_340  # Its square fits in 32 bits.
 
 
-def precision(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
-    """Turns x64 on, for this thread and this call, if the type needs it."""
-    return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
+@contextlib.contextmanager
+def jax_settings(dtype: np.dtype) -> Iterator[None]:
+    """What the runners rely on, for this thread and this call only."""
+    with (
+        jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext(),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+        contextlib.nullcontext() if is_tracing() else jax.set_mesh(None),
+    ):
+        yield
 
 
 def number(name: str, value: Any, least: float = -math.inf) -> float:
@@ -97,6 +107,7 @@ def make_job(
     constrained: bool,
     noisy: Any,
     polish: Any,
+    counts_failures: bool = False,
 ) -> Job:
     dtype = space.layout.search_dtype
     size = method._size(space.layout.dim)
@@ -126,4 +137,5 @@ def make_job(
         constrained=constrained,
         noisy=flag("noisy", noisy),
         polish=flag("polish", polish),
+        counts_failures=counts_failures,
     )

@@ -89,7 +89,8 @@ def minimize(
     [1.0, 1.0]
     """
     _check_callables(fun=fun, constraints=constraints, callback=callback)
-    hosted = isinstance(fun, Host) or isinstance(constraints, Host)
+    hosts = [function for function in (fun, constraints) if isinstance(function, Host)]
+    hosted = bool(hosts)
     max_time = None if max_time is None else options.number("max_time", max_time, 0)
     method, parallel, seeds = resolve(method), placement.resolve(parallel), as_seeds(seed)
     args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
@@ -109,7 +110,7 @@ def minimize(
         _refuse_in_trace([name for name, used in needs_python.items() if used], fits_jax)
     _refuse_combinations(hosted, parallel, polish, callback)
 
-    with options.precision(dtype):
+    with options.jax_settings(dtype):
         space = make_space(lower, upper, x0, integer, dtype)
         layout, keys = space.layout, seeds.keys
         job = options.make_job(
@@ -122,6 +123,7 @@ def minimize(
             constrained=constraints is not None,
             noisy=noisy,
             polish=polish,
+            counts_failures=any(each.on_error == "nan" for each in hosts),
         )
         functions = _prepare_functions(fun, constraints, args, layout, job.noisy)
         if inside_trace:
@@ -152,7 +154,9 @@ def minimize(
             result = from_report(report, layout, batched=seeds.batched)
             return jax.device_put(result) if fits_jax and not isinstance(fun, Host) else result
 
-        should_stop = callback and (lambda: _answer(callback(as_result(lanes.report())), lanes))
+        def should_stop() -> np.ndarray:
+            return _answer(callback and callback(as_result(lanes.report())), lanes)
+
         if store is not None:
             store.attach(lanes)
         try:
@@ -160,7 +164,7 @@ def minimize(
                 lanes,
                 max_time=max_time,
                 progress=progress,
-                should_stop=should_stop,
+                should_stop=None if callback is None else should_stop,
                 checkpoint=store,
             )
         except BaseException as error:
@@ -197,7 +201,7 @@ def _refuse_in_trace(python_features: list[str], dtype_fits: bool) -> None:
 
 
 def _refuse_combinations(hosted: bool, parallel: Any, polish: Any, callback: Any) -> None:
-    if hosted and polish is True:
+    if hosted and options.flag("polish", polish):
         raise ValueError("polish=True needs JAX's gradients, so it cannot work with aj.host")
     if hosted and isinstance(parallel, Mesh):
         raise ValueError("aj.host cannot run on a Mesh; spread its calls with host(workers=...)")

@@ -55,7 +55,7 @@ class Recorder:
 
 
 def inside(points, lower, upper):
-    return bool(np.all((points >= lower) & (points <= upper)))
+    return bool(np.all((np.asarray(points) >= lower) & (np.asarray(points) <= upper)))
 
 
 def assert_same_bits(left, right):

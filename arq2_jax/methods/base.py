@@ -49,7 +49,7 @@ class Batch(NamedTuple):
     """The rows of one iteration. All lie in the box, and the first `count` are real."""
 
     rows: Array
-    count: Array
+    count: Array  # type: ignore[assignment]  # Hides the method of a tuple.
     plan: Any  # whatever `_select` needs to know about them
 
     @property

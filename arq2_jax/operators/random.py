@@ -20,7 +20,7 @@ from arq2_jax.operators.ranking import indices, shuffle_by
 Shape = int | tuple[int, ...]
 
 
-def _hash(counter: Array, first: Array, second: Array) -> Array:
+def _hash(counter: Array, first: Array, second: Array | np.uint32) -> Array:
     """For a fixed key, a bijection of the 32-bit counter."""
     word = counter + first
     word = (word ^ (word >> 17)) * np.uint32(0xED5AD4BB)
@@ -110,7 +110,7 @@ class Stream:
 
     def cauchy(self, centre: ArrayLike, shape: Shape, dtype: DTypeLike) -> Array:
         """Cauchy(centre, 0.1)."""
-        return (centre + 0.1 * _cotangent(math.pi * self.uniform(shape))).astype(dtype)
+        return (0.1 * _cotangent(math.pi * self.uniform(shape)) + centre).astype(dtype)
 
     def positive_cauchy(self, centre: ArrayLike, shape: Shape, dtype: DTypeLike) -> Array:
         """Cauchy⁺: Cauchy(centre, 0.1) conditioned on being positive, with no rejection loop."""

@@ -44,8 +44,8 @@ def rank(score: Score) -> Ranking:
     size = len(score.value)
     index = indices(size)
     if size > COUNTING_LIMIT:
-        keys = jax.tree.leaves((score.violation, score.value))
-        order = lax.sort((*keys, index), num_keys=len(keys), is_stable=True)[-1]
+        fields = jax.tree.leaves((score.violation, score.value))
+        order = lax.sort((*fields, index), num_keys=len(fields), is_stable=True)[-1]
         return Ranking(order, _inverse(order))
     own, other = score.take(jnp.s_[:, None]), score.take(jnp.s_[None, :])
     # Counters as wide as the values keep their vector lanes in step. Ties are then broken on

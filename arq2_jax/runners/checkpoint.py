@@ -151,7 +151,7 @@ class Checkpoint:
             f"{self._saved_nfev.sum(dtype=np.int64):,} of {lanes.count * self.call['budget']:,} "
             "evaluations done; an edit to the function's body since then would go unnoticed",
             ResumeNotice,
-            stacklevel=4,
+            stacklevel=3,
         )
 
     def save_if_due(self, lanes: Lanes) -> None:

@@ -55,12 +55,11 @@ def real_rows(job: Job, objective: Objective, state: State, batch: Batch) -> Sco
         )
 
     if any(formula.has_loop for formula in objective.formulas):
-        # Each turn of the objective's own loop has a price, which one wide block pays once.
+        # Each turn of the objective's own loop has a price, which a wide block pays once.
         short = usual if usual < rows else rows // 2
+        score = with_block(blank, 0, short)
         return lax.cond(
-            batch.count <= short,
-            lambda: with_block(blank, 0, short),
-            lambda: with_block(blank, 0, rows),
+            batch.count > short, lambda: with_block(score, short, rows - short), lambda: score
         )
     size = block_size(usual, rows)
     return lax.while_loop(

@@ -1,4 +1,4 @@
-"""The best value, and the method's diagnostics, at given evaluation counts."""
+"""The best value, and the diagnostics, at given evaluation counts."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,12 @@ from arq2_jax.methods.base import State
 from arq2_jax.operators.ranking import count_true, indices
 from arq2_jax.runners.job import Job
 
+Info = dict[str, Array]
+
 
 class History(NamedTuple):
     values: Array
-    info: dict[str, Array]
+    info: Info
     filled: Array  # how many entries are written
 
 
@@ -25,10 +27,10 @@ class Step(NamedTuple):
     values: Array  # theirs, in order, and +inf if infeasible
 
 
-def empty(job: Job, state: State) -> History | None:
+def empty(job: Job, state: State, info: Info) -> History | None:
     if not len(job.marks):
         return None
-    now = (state.best.score.value, job.method._info(state))
+    now = (state.best.score.value, info)
     values, info = jax.tree.map(lambda entry: jnp.full(len(job.marks), entry), now)
     return History(values, info, jnp.int32(0))
 
@@ -44,7 +46,7 @@ def is_behind(job: Job, history: History, state: State) -> Array:
     return (history.filled <= last) & (mark <= state.nfev)
 
 
-def record(job: Job, history: History, step: Step, state: State) -> History:
+def record(job: Job, history: History, step: Step, state: State, info: Info) -> History:
     """Write the marks that `step` passed. Only a window is touched, so a long history is cheap."""
     size = min(len(job.marks), len(step.values))
     start = jnp.minimum(history.filled, len(job.marks) - size)
@@ -60,19 +62,17 @@ def record(job: Job, history: History, step: Step, state: State) -> History:
         window = jnp.where(passed, entry, lax.dynamic_slice_in_dim(column, start, size))
         return lax.dynamic_update_slice_in_dim(column, window, start, 0)
 
-    values, info = jax.tree.map(
-        write, (history.values, history.info), (best, job.method._info(state))
-    )
+    values, info = jax.tree.map(write, (history.values, history.info), (best, info))
     return History(values, info, history.filled + count_true(passed))
 
 
-def read(job: Job, history: History | None, state: State) -> tuple[Array, dict[str, Array]]:
+def read(job: Job, history: History | None, state: State, info: Info) -> tuple[Array, Info]:
     """The values and the diagnostics, with the latest carried forward to the marks not reached."""
     if history is None:
-        return jnp.zeros(0, state.dtype), job.method._info(state)
+        return jnp.zeros(0, state.dtype), info
     slots = jnp.minimum(job.marks - 1, indices(len(job.marks)))
     return jax.tree.map(
         lambda column, latest: jnp.where(job.marks < state.nfev, column[slots], latest),
         (history.values, history.info),
-        (state.best.score.feasible_value, job.method._info(state)),
+        (state.best.score.feasible_value, info),
     )

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from arq2_jax.runners.host import Caller
 from arq2_jax.runners.job import Job
 from arq2_jax.runners.lanes import Lanes
 from arq2_jax.runners.programs import PAIRWISE_SUMS, compiled
-from arq2_jax.runners.search import Report, Run
+from arq2_jax.runners.search import Run
 from arq2_jax.runners.tracing import Traced
 
 
@@ -38,8 +37,9 @@ def _turn(job: Job, run: Run, batch: Batch, score: Score) -> Asked:
         return loop.with_history(job, run, tell(job, run, batch, score), score)
 
     kind = jnp.where(batch.count == 0, 0, jnp.where(run.state.nfev == 0, 1, 2))
-    steps = [lambda: run, partial(told, search.tell_first), partial(told, search.tell)]
-    after = lax.switch(kind, steps)
+    after = lax.switch(
+        kind, [lambda: run, lambda: told(search.tell_first), lambda: told(search.tell)]
+    )
     first = job.method._first_batch(after.state)
     asked = lax.cond(
         after.state.nfev == 0,
@@ -102,7 +102,6 @@ class HostLanes(Lanes):
     ) -> None:
         super().__init__(job, keys)
         self.fun, self.constraints = fun, constraints
-        self._failures = np.zeros(len(keys), np.int32)
         # A run with the finished rows of a batch that failed. It is reported, but never saved.
         self._cut_short: dict[int, Run] = {}
 
@@ -120,13 +119,17 @@ class HostLanes(Lanes):
                     self._evaluate(self.constraints, asked, points, violation, failed, keyed=False)
                 self._evaluate(self.fun, asked, points, values, failed, keyed=self.job.noisy)
             except BaseException:
-                self._cut_short[lane] = self._stepper.tell(self.job, asked, values, violation).run
+                self._cut_short[lane] = self._tell(asked, values, violation, failed).run
                 raise
-            finally:
-                self._failures[lane] += failed.sum()
-            asked = self._stepper.tell(self.job, asked, values, violation)
+            asked = self._tell(asked, values, violation, failed)
             self.runs[lane] = asked.run
             evaluations -= len(points)
+
+    def _tell(self, asked: Asked, values: Any, violation: Any, failed: np.ndarray) -> Asked:
+        if asked.run.failures is not None and failed.any():
+            failures = np.int32(int(asked.run.failures) + failed.sum())
+            asked = asked._replace(run=asked.run._replace(failures=jax.device_put(failures)))
+        return self._stepper.tell(self.job, asked, values, violation)
 
     def _evaluate(
         self,
@@ -150,20 +153,12 @@ class HostLanes(Lanes):
         for lane, run in self._cut_short.items():
             self.runs[lane] = run
 
-    def report(self) -> Report:
-        report = super().report()
-        if not any(caller.host.on_error == "nan" for caller in self._callers()):
-            return report
-        return report._replace(info=report.info | {"failures": self._failures.copy()})  # type: ignore[dict-item]
-
     def warn_of_failures(self) -> None:
-        if first := next(filter(None, (caller.first_failure for caller in self._callers())), None):
-            count = self._failures.sum()
+        callers = (part for part in (self.fun, self.constraints) if isinstance(part, Caller))
+        if first := next(filter(None, (caller.first_failure for caller in callers)), None):
+            count = self.gathered(lambda run: run.failures).sum()
             warnings.warn(
                 f"{count:,} evaluations failed and count as NaN; the first with {first}",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
-
-    def _callers(self) -> list[Caller]:
-        return [part for part in (self.fun, self.constraints) if isinstance(part, Caller)]

@@ -44,6 +44,11 @@ class Job:
     constrained: bool = dataclasses.field(metadata={"static": True})
     noisy: bool = dataclasses.field(metadata={"static": True})
     polish: bool = dataclasses.field(metadata={"static": True})
+    counts_failures: bool = dataclasses.field(metadata={"static": True})
+
+    def once_begun(self) -> "Job":
+        """Only the start needs x0. Without it, the same loop serves any starting points."""
+        return dataclasses.replace(self, x0=None)
 
     def search_box(self) -> Box:
         """Integer coordinates get half a unit more at each end: all values are equally likely."""

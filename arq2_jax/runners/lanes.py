@@ -28,8 +28,10 @@ class Lanes(abc.ABC):
     slice_seconds = 0.05  # how long a lane should advance at a time
 
     def __init__(self, job: Job, keys: np.ndarray) -> None:
-        self.job, self.count = jax.device_put(job), len(keys)
-        self.runs: list[Run] = self._begin(keys)
+        job, self.count = jax.device_put(job), len(keys)
+        begin = compiled(search.begin, job, keys[0])
+        self.runs: list[Run] = [begin(job, key) for key in keys]
+        self.job = job.once_begun()
 
     def prepare(self) -> None:  # noqa: B027
         """Compile what `advance` needs."""
@@ -70,10 +72,6 @@ class Lanes(abc.ABC):
     def report(self) -> Report:
         report = compiled(search.report, self.job, self.runs[0])
         return self._join([report(self.job, run) for run in self.runs])
-
-    def _begin(self, keys: np.ndarray) -> list[Run]:
-        begin = compiled(search.begin, self.job, keys[0])
-        return [begin(self.job, key) for key in keys]
 
     def _join(self, parts: Sequence[Any]) -> Any:
         return jax.tree.map(lambda *leaves: np.stack([np.asarray(x) for x in leaves]), *parts)
@@ -121,6 +119,7 @@ class StackLanes(Lanes):
         self.count = len(keys)
         self.job, self.objective = jax.device_put((job, objective), self._everywhere)
         self.runs = [self._parked(self._on_stack(begin_stack, part)) for part in self._split(keys)]
+        self.job = self.job.once_begun()
 
     def prepare(self) -> None:
         self._advance = compiled(

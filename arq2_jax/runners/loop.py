@@ -75,7 +75,7 @@ def advance_one(job: Job, objective: Objective, run: Run, evaluations: Array) ->
         # A loop that turns at most once writes in place, where a `cond` would copy.
         written = lax.while_loop(
             lambda log: history.is_behind(job, log, after.state),
-            lambda log: history.record(job, log, search.step_from(run, score), after.state),
+            lambda log: search.record(job, log, run, after, score),
             run.history,
         )
         return after._replace(history=written)
@@ -119,8 +119,7 @@ def advance_stack(
 def with_history(job: Job, before: Run, after: Run, score: Score) -> Run:
     if before.history is None:
         return after
-    step = search.step_from(before, score)
-    return after._replace(history=history.record(job, before.history, step, after.state))
+    return after._replace(history=search.record(job, before.history, before, after, score))
 
 
 def _choose(condition: Array, new: _Tree, old: _Tree) -> _Tree:

@@ -99,12 +99,15 @@ def schedule(
     early = nfev < state.budget
     estimate = jnp.minimum(_estimate_size(jnp.where(early, nfev, job.budget)), room)
     race = jnp.where(early, jnp.minimum(nfev // 12, room - estimate), room - estimate)
-    race = jnp.where(job.hurried, jnp.minimum(race, 2 * len(noise.entrants)), race)
+    race_end = jnp.where(closes_now, nfev + race, noise.race_end)
+    estimate_end = jnp.where(closes_now, nfev + race + estimate, noise.estimate_end)
+    # When time is up, the race gets one more batch.
+    skipped = jnp.where(job.hurried, jnp.maximum(race_end - nfev - len(noise.entrants), 0), 0)
     noise = noise._replace(
         typical=jnp.where(closes_now, jnp.inf, noise.typical),
         race_start=jnp.where(closes_now, nfev, noise.race_start),
-        race_end=jnp.where(closes_now, nfev + race, noise.race_end),
-        estimate_end=jnp.where(closes_now, nfev + race + estimate, noise.estimate_end),
+        race_end=race_end - skipped,
+        estimate_end=estimate_end - skipped,
         samples=jnp.where(resumed, 0, noise.samples),
     )
     stale = nfev - noise.refreshed_at >= _REFRESH_PERIOD * job.method._live_size(state)

@@ -57,11 +57,6 @@ def begin(state: State) -> Descent:
     return Descent(no, zero, no, zero, zero, zero, descent.at_rest(state.best), walk)
 
 
-def info(polish: Descent, shape: tuple[int, ...]) -> dict[str, Array]:
-    totals = {"descents": polish.finished, "gradients": polish.gradients}
-    return {name: jnp.broadcast_to(total, shape) for name, total in totals.items()}
-
-
 def schedule(job: Job, state: State, polish: Descent, converged: Array) -> Descent:
     """Decide whether the next step is a gradient's."""
     room = state.budget - state.nfev
@@ -149,7 +144,11 @@ def _arrive(state: State, walk: Walk, minimum: Population, hopped: Array) -> Wal
     """Accept or refuse a descent's minimum, and adapt the hops and their share of the budget."""
     rise, fall = gain(walk.home.score, minimum.score), gain(minimum.score, walk.home.score)
     distance = jnp.abs((minimum.points - walk.home.points) * state.box.inverse_width).max()
-    returned = distance < 0.3 * walk.reach
+    # With a symmetry, the same minimum may lie elsewhere: its value gives it away.
+    same = jnp.maximum(0.05 * walk.gap, 1e-6 * jnp.abs(walk.home.score.value))
+    returned = (distance < 0.3 * walk.reach) | (
+        jnp.abs(minimum.score.value - walk.home.score.value) <= same
+    )
     luck = -jnp.log(state.stream.fork("accept").uniform(dtype=state.dtype))
     comparable = minimum.score.feasible_value < jnp.inf
     accepted = better(minimum.score, walk.home.score) | (

@@ -41,7 +41,7 @@ def _kind(leaf: Any) -> jax.ShapeDtypeStruct:
     kind = jax.typeof(leaf)
     placed = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
     weak = getattr(kind, "weak_type", False)
-    return jax.ShapeDtypeStruct(np.shape(leaf), kind.dtype, sharding=placed, weak_type=weak)  # type: ignore[attr-defined]
+    return jax.ShapeDtypeStruct(np.shape(leaf), kind.dtype, sharding=placed, weak_type=weak)
 
 
 def _context() -> tuple[Any, ...]:
@@ -49,7 +49,7 @@ def _context() -> tuple[Any, ...]:
     return tuple(getattr(jax.config, name) for name in names)
 
 
-def default_device() -> jax.Device:  # type: ignore[valid-type]
+def default_device() -> jax.Device:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (
         jax.local_devices(backend=chosen)[0]

@@ -1,6 +1,6 @@
 """One run as pure steps, with its stopping rules and options. Every runner takes these steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,6 +21,7 @@ class Run(NamedTuple):
     history: history.History | None
     noise: noise.Noise | None
     descent: polish.Descent | None
+    failures: Array | None  # calls of a host function that raised, and count as NaN
 
     @property
     def running(self) -> Array:
@@ -42,30 +43,32 @@ class Report(NamedTuple):
     population_fun: Array
     violation: Array | None
     stderr: Array | None
-    info: dict[str, Array]
+    info: dict[str, Any]
 
 
 def begin(job: Job, key: Array) -> Run:
     """A run with nothing evaluated."""
     budget = noise.search_budget(job.budget) if job.noisy else job.budget
     state = job.method._start(key, job.search_box(), budget, constrained=job.constrained, x0=job.x0)
-    return Run(
+    run = Run(
         state=state,
         status=jnp.where(job.valid, Status.RUNNING, Status.INVALID_INPUT).astype(jnp.int32),
         converged=jnp.asarray(False),
-        history=history.empty(job, state),
+        history=None,
         noise=noise.begin(job, state) if job.noisy else None,
         descent=polish.begin(state) if job.polish else None,
+        failures=jnp.int32(0) if job.counts_failures else None,
     )
+    return run._replace(history=history.empty(job, state, _info(job, run)))
 
 
 def ask(job: Job, run: Run) -> Batch:
     """Any batch but the first."""
-    if run.noise is None:
+    if (tracked := run.noise) is None:
         return job.method._next_batch(run.state)
     return lax.cond(
-        noise.has_the_turn(run.noise),
-        lambda: noise.ask(job, run.state, run.noise),
+        noise.has_the_turn(tracked),
+        lambda: noise.ask(job, run.state, tracked),
         lambda: job.method._next_batch(run.state),
     )
 
@@ -75,14 +78,14 @@ def tell_first(job: Job, run: Run, batch: Batch, score: Score) -> Run:
 
 
 def tell(job: Job, run: Run, batch: Batch, score: Score) -> Run:
-    if run.noise is None:
+    if (tracked := run.noise) is None:
         return _settle(job, run._replace(state=job.method._next_step(run.state, batch, score)))
-    state, tracked = lax.cond(
-        noise.has_the_turn(run.noise),
-        lambda: noise.tell(job, run.state, run.noise, batch, score),
-        lambda: (job.method._next_step(run.state, batch, score), run.noise),
+    state, updated = lax.cond(
+        noise.has_the_turn(tracked),
+        lambda: noise.tell(job, run.state, tracked, batch, score),
+        lambda: (job.method._next_step(run.state, batch, score), tracked),
     )
-    return _settle(job, run._replace(state=state, noise=tracked))
+    return _settle(job, run._replace(state=state, noise=updated))
 
 
 def descend(job: Job, run: Run, differentiate: polish.Differentiate) -> tuple[Run, Score]:
@@ -93,34 +96,43 @@ def descend(job: Job, run: Run, differentiate: polish.Differentiate) -> tuple[Ru
     return _settle(job, run._replace(state=state, descent=descent)), score.worst_unless(last)
 
 
-def step_from(run: Run, score: Score) -> history.Step:
-    """What the history needs to know of a step from `run`."""
-    return history.Step(run.state.nfev, run.state.best.score.feasible_value, score.feasible_value)
+def record(
+    job: Job, log: history.History, before: Run, after: Run, score: Score
+) -> history.History:
+    """The history after the step from `before` to `after`, whose evaluations were `score`."""
+    best = before.state.best.score.feasible_value
+    step = history.Step(before.state.nfev, best, score.feasible_value)
+    return history.record(job, log, step, after.state, _info(job, after))
+
+
+def _info(job: Job, run: Run) -> history.Info:
+    info = job.method._info(run.state)
+    if run.descent is not None:
+        info = info | {"descents": run.descent.finished, "gradients": run.descent.gradients}
+    return info if run.failures is None else info | {"failures": run.failures}
 
 
 def _settle(job: Job, run: Run) -> Run:
     """Decide what the run does next."""
     state, descent, tracked = run.state, run.descent, run.noise
-    converged = run.converged | _has_converged(job, state)
-    busy = jnp.asarray(False)
+    settled = converged = run.converged | _has_converged(job, state)
     if descent is not None:
         descent = polish.schedule(job, state, descent, converged)
-        if tracked is not None:
-            descent = descent._replace(active=descent.active & ~noise.is_closing(tracked))
-        busy = descent.active
+        settled &= ~descent.active
     reached = jnp.asarray(False)
     if job.target is not None:
         reached = (state.best.score.feasible_value <= job.target) & _has_value(state)
     spent = state.nfev >= job.budget
-    stopping = reached | spent | (converged & ~busy)
-    if tracked is not None:
-        tracked, stopping = noise.schedule(job, state, tracked, converged & ~busy, reached)
+    stopping = reached | spent | settled
     reason = jnp.where(converged, Status.CONVERGED, Status.BUDGET_USED)
     if tracked is not None:
+        tracked, stopping = noise.schedule(job, state, tracked, settled, reached)
         reason = jnp.where(job.hurried & ~spent, Status.OUT_OF_TIME, reason)
+        if descent is not None:
+            descent = descent._replace(active=descent.active & ~noise.is_closing(tracked))
     reason = jnp.where(reached, Status.TARGET_REACHED, reason)
     status = jnp.where(stopping, reason, Status.RUNNING).astype(jnp.int32)
-    return Run(state, status, converged, run.history, tracked, descent)
+    return run._replace(status=status, converged=converged, noise=tracked, descent=descent)
 
 
 def _has_value(state: State) -> Array:
@@ -146,9 +158,7 @@ def report(job: Job, run: Run) -> Report:
     success = _has_value(state)
     if job.target is not None:
         success &= best.value <= job.target
-    values, info = history.read(job, run.history, state)
-    if run.descent is not None:
-        info = info | polish.info(run.descent, values.shape if len(values) else ())
+    values, info = history.read(job, run.history, state, _info(job, run))
     return Report(
         x=job.snap(state.best.points),
         fun=best.value,

@@ -1,9 +1,10 @@
 """A user's function, traced once at one point, and reused for every batch and program."""
 
+import collections
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax.extend import core
 
 from arq2_jax.operators.order import total_violation
 from arq2_jax.runners import trigonometry
+from arq2_jax.runners.closure import outer_values
 from arq2_jax.runners.layout import Layout
 
 _UNTRACEABLE = (
@@ -22,6 +24,7 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_MOST_FORMULAS = 64  # kept for reuse
 _LONG_SUM = 4096  # terms, beyond which adding them one by one loses accuracy
 _VECTORIZED = {lax.sin_p: trigonometry.sine, lax.cos_p: trigonometry.cosine}
 
@@ -68,7 +71,7 @@ class Traced:
     """A function of one flat point, with its data."""
 
     formula: Formula = dataclasses.field(metadata={"static": True})
-    captured: list[Array]  # tracers from the function's closure
+    captured: Sequence[Array]  # tracers from the function's closure
     data: list[Array]
 
     def __call__(self, point: Array, key: Array | None, *, differentiable: bool = False) -> Array:
@@ -106,11 +109,15 @@ class _Signature(NamedTuple):
 
     role: str
     structure: Any
-    leaves: tuple[Hashable, ...]  # (type, value) for a static one, and None for data
+    leaves: tuple[Any, ...]  # (type, value) for a static one, and None for data
     data_types: tuple[Any, ...]
     layout: Layout
     keyed: bool
     x64: bool
+    outer_values: tuple[Any, ...]
+
+
+_formulas: collections.OrderedDict[_Signature, Formula] = collections.OrderedDict()
 
 
 def trace(
@@ -122,25 +129,24 @@ def trace(
     static = tuple(None if is_data(leaf) else (type(leaf), leaf) for leaf in leaves)
     data_types = tuple(map(jax.typeof, data))
     x64 = jax.config.read("jax_enable_x64")
-    signature = _Signature(role, structure, static, data_types, layout, keyed, x64)
+    outer = tuple(outer_values(leaf) for leaf in leaves if callable(leaf))
+    signature = _Signature(role, structure, static, data_types, layout, keyed, x64, outer)
     try:
-        slot = _slot(signature)
+        hash(signature)
+        formula, reusable = _formulas.pop(signature, None), True
     except TypeError:  # What cannot be hashed may have changed since the last call.
-        slot = []
-    if slot:
-        return Traced(slot[0], [], data)
-    closed = _make_jaxpr(signature, data)
-    captured = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
-    constants = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-    formula = Formula(closed.jaxpr, constants)
-    if not captured:
-        slot.append(formula)
+        formula, reusable = None, False
+    captured: list[Any] = []
+    if formula is None:
+        closed = _make_jaxpr(signature, data)
+        captured = [c for c in closed.consts if isinstance(c, jax.core.Tracer)]
+        constants = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        formula = Formula(closed.jaxpr, constants)
+    if reusable and not captured:
+        _formulas[signature] = formula
+        if len(_formulas) > _MOST_FORMULAS:
+            _formulas.popitem(last=False)
     return Traced(formula, captured, data)
-
-
-@functools.lru_cache(maxsize=64)
-def _slot(signature: _Signature) -> list[Formula]:
-    return []
 
 
 def _make_jaxpr(signature: _Signature, data: list[Any]) -> core.ClosedJaxpr:
@@ -148,7 +154,7 @@ def _make_jaxpr(signature: _Signature, data: list[Any]) -> core.ClosedJaxpr:
 
     def at_point(point: Array, key: Array | None, data: list[Array]) -> Array:
         given = iter(data)
-        leaves: list[Any] = [next(given) if s is None else s[1] for s in signature.leaves]  # type: ignore[index]
+        leaves: list[Any] = [next(given) if s is None else s[1] for s in signature.leaves]
         function, args = jax.tree.unflatten(signature.structure, leaves)
         output = function(layout.unflatten(point), *jax.tree.leaves(key), *args)
         number = _one_number(output) if role == "fun" else _violation(output)

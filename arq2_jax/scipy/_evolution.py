@@ -21,7 +21,7 @@ from arq2_jax.space import Space, make_space
 _CONVERGED = "Optimization terminated successfully."
 _OUT_OF_ITERATIONS = "Maximum number of iterations has been exceeded."
 _STOPPED = "callback function requested stop early"
-_CLASSIC = {"strategy": "best1bin", "mutation": (0.5, 1), "recombination": 0.7}
+_CLASSIC: dict[str, Any] = {"strategy": "best1bin", "mutation": (0.5, 1), "recombination": 0.7}
 _EPSILON = np.finfo(float).eps
 
 
@@ -87,7 +87,9 @@ def differential_evolution(
     )
     search = _Search(optimizer, function, limits, size)
     try:
-        message = search.run(tol, atol, _as_result_callback(callback), disp)
+        message = search.run(
+            tol, atol, _EPSILON * (upper - lower), _as_result_callback(callback), disp
+        )
     except BaseException as error:
         with contextlib.suppress(AttributeError):
             error.result = search.result("interrupted")  # type: ignore[attr-defined]
@@ -133,7 +135,9 @@ class _Search:
     def iterations(self) -> int:
         return max(self.charged // self.size - 1, 0)
 
-    def run(self, tol: float, atol: float, callback: Any, disp: bool) -> str:
+    def run(
+        self, tol: float, atol: float, resolution: np.ndarray, callback: Any, disp: bool
+    ) -> str:
         """Search until a reason to stop, and return that."""
         while not self.optimizer.done:
             before = self.iterations
@@ -156,6 +160,9 @@ class _Search:
                         return _STOPPED
                 except StopIteration:
                     return _STOPPED
+            # SciPy scales the box to [0, 1], so to it points this close are one, with one value.
+            if (np.ptp(result.population, axis=0) <= resolution).all():
+                spread = 0.0
             if finite and spread <= atol + tol * level:
                 return _CONVERGED
         return _OUT_OF_ITERATIONS

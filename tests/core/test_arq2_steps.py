@@ -91,7 +91,7 @@ class Paper:
         self.means = np.array(learning.means)
         self.credit, self.banked = credit.current.copy(), credit.banked.copy()
         self.resets, self.bootstrap = int(credit.resets), int(credit.bootstrap)
-        self.stagnation, self.record = int(learning.stagnation.count), learning.stagnation.record
+        self.stagnation, self.record = int(learning.stagnation.length), learning.stagnation.record
         self.threshold, self.streak = float(learning.phase.threshold), int(learning.phase.streak)
         self.best_x, self.best_f = np.array(state.best.points), float(state.best.score.value)
         self.progress, self.room = int(state.nfev) / BUDGET, BUDGET - int(state.nfev)
@@ -217,7 +217,7 @@ def assert_same_state(paper, state):
     assert_allclose(learning.means, paper.means, rtol=1e-12)
     assert_allclose([credit.current, credit.banked], [paper.credit, paper.banked], rtol=1e-12)
     assert (credit.resets, credit.bootstrap) == (paper.resets, paper.bootstrap)
-    assert (learning.stagnation.count, learning.phase.streak) == (paper.stagnation, paper.streak)
+    assert (learning.stagnation.length, learning.phase.streak) == (paper.stagnation, paper.streak)
     assert_allclose(learning.phase.threshold, paper.threshold, rtol=1e-12)
     assert_array_equal(state.best.points, paper.best_x)
 

@@ -41,7 +41,8 @@ def test_four_devices_and_six_seeds():
         {SOLVE}
         mesh = jax.make_mesh((2, 2), ("rows", "columns"))
         traced = jax.jit(lambda seeds: solve(seeds, parallel=mesh))(np.arange(6))
-        print(json.dumps([runs.tolist() for runs in (solve(range(6), parallel=mesh), traced, solve(5))]))
+        results = solve(range(6), parallel=mesh), traced, solve(5)
+        print(json.dumps([runs.tolist() for runs in results]))
     """
     sharded, traced, single = json.loads(output_of(start_python(program)))
     assert_array_equal(sharded, on_one_device(6, width=2))

@@ -112,10 +112,12 @@ def test_a_failure_surfaces_with_its_point_the_result_and_a_sound_checkpoint(
     assert_same_bits(resumed, solve(aj.host(sphere)))
 
 
-def test_failures_can_count_as_nan_and_are_reported():
+@pytest.mark.filterwarnings("ignore::arq2_jax.ResumeNotice")
+def test_failures_can_count_as_nan_and_are_reported_across_a_resume(tmp_path):
     seen = Recorder(lambda x: sphere(x, 0.5) if x[0] <= 0 else 1 / 0)
-    with pytest.warns(RuntimeWarning, match="failed.*ZeroDivisionError"):
-        run = solve(aj.host(seen, on_error="nan"))
+    for callback in (lambda result: True, None):
+        with pytest.warns(RuntimeWarning, match="failed.*ZeroDivisionError"):
+            run = solve(aj.host(seen, on_error="nan"), callback=callback, checkpoint=tmp_path / "a")
     assert run.info["failures"] == (seen.take()[:, 0] > 0).sum() > 0
     assert run.success and run.x[0] <= 0
 

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
-from arq2_jax.runners import loop, programs
+from arq2_jax.runners import loop, programs, tracing
+from arq2_jax.runners.layout import Layout
 from tests.support import (
     LOWER,
     UPPER,
@@ -131,6 +132,28 @@ def test_a_sweep_traces_once_and_keeps_nothing(parallel):
     assert traces == [2]
     assert programs._compile.cache_info().misses == compiled
     assert len(jax.live_arrays()) <= arrays + 200  # One call's, until the collector runs.
+
+
+def test_a_changed_outer_variable_is_traced_again():
+    shift, weights, traces = 0.0, np.ones(3), 0
+
+    def weighted(x):
+        return (weights * (x - shift) ** 2).sum()
+
+    def fun(x):
+        nonlocal traces
+        traces += 1
+        return weighted(x)
+
+    def value_at_zero():
+        layout = Layout(jax.tree.structure(0), ((3,),), np.dtype(float))
+        return tracing.trace("fun", fun, (), layout, keyed=False)(jnp.zeros(3), None)
+
+    assert (value_at_zero(), value_at_zero(), traces) == (0, 0, 1)
+    shift = 2.0
+    assert value_at_zero() == 12
+    weights[0] = 2
+    assert (value_at_zero(), value_at_zero(), traces) == (16, 16, 3)
 
 
 def test_history_is_the_best_after_each_count_of_evaluations():

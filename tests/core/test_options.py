@@ -100,10 +100,10 @@ def test_the_polish_ends_on_the_bound_and_never_leaves_the_box(parallel):
     for budget in (1, 103, 104, 109):
         runs = solve(2.0, budget)
         assert (runs.nfev == budget).all()
-        assert (runs.info["gradients"] == max(budget - 100, 0) // 4).all()
+        assert (runs.info["gradients"][:, -1] == max(budget - 100, 0) // 4).all()
 
     runs = solve(-1.0, 3000)
-    assert (runs.info["gradients"] == 1).all() and (runs.nfev == 3000).all()
+    assert (runs.info["gradients"] == np.array([0, 0, 0, 1])).all() and (runs.nfev == 3000).all()
     assert_allclose(runs.fun, 1.0, atol=0.05)
 
 
@@ -170,7 +170,7 @@ def test_noise_with_every_other_option_gives_the_same_bits_in_any_segments():
     assert ((runs.x**2).sum(axis=1) < 0.31).all() and (runs.stderr > 0).all()
 
     runs = solve_noisy(0.01, target=-1.0, **options)
-    assert (runs.nfev == 30_000).all() and (runs.info["gradients"] > 0).all()
+    assert (runs.nfev == 30_000).all() and (runs.info["gradients"][:, -1] > 0).all()
     assert_allclose(runs.x, [[0.5, 0, 0]] * 2, atol=0.05)
     assert_same_bits(solve_noisy(0.01, target=-1.0, callback=lambda _: False, **options), runs)
 

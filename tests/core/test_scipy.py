@@ -26,6 +26,7 @@ def ackley(x, shift=0.0):
 DISC = NonlinearConstraint(lambda x: np.array([x[0] ** 2 + x[1] ** 2]), -np.inf, 1)
 PROGRAMS = {
     "defaults": (rosen, {}),
+    "minimum 0 at the origin": (lambda x: x @ x, {}),
     "Bounds": (rosen, {"bounds": Bounds([-2, -2], [0.5, 2])}),
     "equal bounds": (rosen, {"bounds": [(1, 1), (0, 2)], "popsize": 30}),
     "args": (ackley, {"args": (0.7,)}),

@@ -61,7 +61,6 @@ def lose_patience(parameters: Parameters, state: State, succeeded: Array) -> Pha
     threshold, streak = state.memory.learning.phase
     early = state.progress < threshold
     streak = jnp.where(early, jnp.where(succeeded, 0, streak + 1), streak)
-    patience = parameters.patience
-    if patience is None:
-        patience = (state.budget - 1) // (10 * parameters.population_size) + 1
+    usual = (state.budget - 1) // (10 * parameters.population_size) + 1
+    patience = usual if parameters.patience is None else parameters.patience
     return Phase(jnp.where(early & (streak >= patience), state.progress, threshold), streak)

@@ -20,7 +20,7 @@ class Credit(NamedTuple):
 
 
 class Stagnation(NamedTuple):
-    count: Array  # s
+    length: Array  # s
     record: Score  # f_prev
 
 

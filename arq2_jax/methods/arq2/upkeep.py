@@ -21,7 +21,7 @@ def plan_rescue(parameters: Parameters, state: State, ranking: Ranking) -> Rescu
         find_outliers(state.population.score, ranking, parameters.quarantine_fence)
     )
     quarantined = quarantine_count(parameters, outliers)
-    stagnant = state.memory.learning.stagnation.count >= parameters.stagnation_limit
+    stagnant = state.memory.learning.stagnation.length >= parameters.stagnation_limit
     restarted = jnp.where(stagnant, parameters._restart_count, 0).astype(jnp.int32)
     return lax.cond(
         quarantined + restarted > 0,
@@ -60,7 +60,7 @@ def _draw_rescue(
 
     # The outliers are the worst members, so both kinds are found by counting from the end.
     random_outlier = stream.fork("outlier").sample_below(outliers, size, min(count, size))
-    from_end = jnp.where(in_quarantine, jnp.resize(random_outlier, count), row - quarantined)
+    from_end = jnp.where(in_quarantine, jnp.resize(random_outlier, (count,)), row - quarantined)
     members = pick(ranking.order, jnp.maximum(size - 1 - from_end, 0))
 
     centroid = better_half_centroid(state.population.points, ranking)
@@ -75,6 +75,6 @@ def _draw_rescue(
 
 def count_stagnation(stagnation: Stagnation, best: Score, rescue: Rescue) -> Stagnation:
     """s: ARQ iterations since the best value last fell, or since the last micro-restart."""
-    count = jnp.where(rescue.restarted > 0, 0, stagnation.count)
+    count = jnp.where(rescue.restarted > 0, 0, stagnation.length)
     improved = better(best, stagnation.record)
     return Stagnation(jnp.where(improved, 0, count + 1), best)

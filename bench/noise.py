@@ -1,0 +1,99 @@
+"""The true value at the returned point under noise, beside plain ARQ2 and pycma's noise handler."""
+
+import argparse
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import arq2_jax as aj
+from bench.harness import print_setting, print_table
+from bench.workloads import rastrigin, rosenbrock
+
+DIM, BUDGET, EDGE, RUNS = 10, 20_000, 5.0, 30
+OPTIMUM = np.random.default_rng(0).uniform(-3, 3, DIM)  # Off the centre and the diagonal.
+FUNCTIONS = {
+    "sphere": lambda z: (z**2).sum(),
+    "ellipsoid": lambda z: (10 ** np.linspace(0, 6, DIM) * z**2).sum(),
+    "Rosenbrock": lambda z: rosenbrock(z + 1),
+    "Rastrigin": rastrigin,
+}
+# Of the value f, a standard normal draw, and a draw from Student's t with 3 degrees of freedom.
+NOISES = {
+    "additive": lambda f, normal, heavy: f + normal,
+    "multiplicative": lambda f, normal, heavy: f * (1 + 0.3 * normal),
+    "heavy-tailed": lambda f, normal, heavy: f + heavy,
+}
+
+
+def measure(x: jax.Array, key: jax.Array, case: jax.Array) -> jax.Array:
+    """All cases in one objective, so that a method compiles once."""
+    value = jnp.stack([function(x - OPTIMUM) for function in FUNCTIONS.values()])[case[0]]
+    draws = jax.random.normal(key, (4,))
+    heavy = draws[0] / jnp.sqrt(jnp.mean(draws[1:] ** 2))
+    return jnp.stack([noise(value, draws[0], heavy) for noise in NOISES.values()])[case[1]]
+
+
+def measure_unaware(x: jax.Array, case: jax.Array) -> jax.Array:
+    """For a method that is not told of the noise, and gets no key: each new point draws anew."""
+    words = (
+        jax.lax.bitcast_convert_type(x, jnp.uint32) * np.arange(1, 2 * DIM, 2, np.uint32)[:, None]
+    )
+    return measure(x, jax.random.wrap_key_data(words.sum(axis=0, dtype=jnp.uint32)), case)
+
+
+def pycma_point(function: Any, noise: Any, seed: int) -> np.ndarray:
+    """The mean of the distribution at the end of the budget, which is pycma's advice under noise."""
+    import cma
+
+    rng = np.random.default_rng(seed)
+    # Noise sets off the tests for stagnation, which would leave budget unused.
+    options = {"maxfevals": BUDGET, "tolstagnation": 10**9, "maxiter": 10**9, "verbose": -9}
+    _, strategy = cma.fmin2(
+        lambda x: noise(function(x - OPTIMUM), rng.normal(), rng.standard_t(3)),
+        rng.uniform(-4, 4, DIM),
+        2.0,
+        options | {"bounds": [-EDGE, EDGE], "seed": seed + 1},
+        noise_handler=cma.NoiseHandler(DIM, maxevals=[1, 1, 30]),
+    )
+    return strategy.result.xfavorite
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pycma-runs", type=int, default=7)
+    options = parser.parse_args()
+    print_setting("cma")
+    rows, covered = [], {"arq2+": [], "arq2": []}
+    job = {"lower": np.full(DIM, -EDGE), "upper": EDGE, "budget": BUDGET, "seed": range(RUNS)}
+    for (row, name), (column, kind) in itertools.product(enumerate(FUNCTIONS), enumerate(NOISES)):
+
+        def truth(points: Any, function: Any = FUNCTIONS[name]) -> np.ndarray:
+            return np.array([function(np.asarray(x) - OPTIMUM) for x in points])
+
+        case = job | {"args": (np.array([row, column]),), "dtype": np.float64}
+        told = {m: aj.minimize(measure, method=m, noisy=True, **case) for m in covered}
+        peer = [pycma_point(FUNCTIONS[name], NOISES[kind], n) for n in range(options.pycma_runs)]
+        points = [runs.x for runs in told.values()] + [aj.minimize(measure_unaware, **case).x, peer]
+        rows.append([name, kind, *(np.median(truth(each)) for each in points)])
+        for method, runs in told.items():
+            if kind != "heavy-tailed":
+                covered[method].extend(abs(runs.fun - truth(runs.x)) <= 1.96 * runs.stderr)
+    print_table(
+        f"Median true value; D = {DIM}, {BUDGET:,} evaluations, {RUNS} runs "
+        f"({options.pycma_runs} of pycma)",
+        ["function", "noise", "arq2+, noisy", "arq2, noisy", "arq2, plain", "pycma"],
+        rows,
+    )
+    for place, (method, hits) in enumerate(covered.items(), start=2):
+        wins = sum(row[place] < min(row[-2:]) for row in rows)
+        print(
+            f"{method}, noisy: better than both peers in {wins} of {len(rows)} cases; fun ± 1.96 "
+            f"stderr covers the truth in {np.mean(hits):.1%} of {len(hits)} Gaussian-noise runs"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""How time and memory grow with the cores, seeds, dimension, population and budget."""
+
+import argparse
+import contextlib
+import os
+import statistics
+from typing import Any
+
+from bench.harness import cores, fresh_process, peak_mib, print_setting, print_table, seconds
+from bench.workloads import ROSENBROCK, WORKLOADS, Workload
+
+# Rosenbrock's function, 6 seeds, D = 50, population 100 and 30,000 evaluations, but for one.
+BASE = {"seeds": 6, "dimension": 50, "population": 100, "budget": 30_000}
+AXES = {
+    "seeds": ({}, [6, 60, 600]),
+    "dimension": ({}, [50, 500, 5000]),
+    "population": ({"seeds": 2, "budget": 300_000}, [100, 1000, 10_000]),
+    "budget": ({}, [30_000, 300_000, 3_000_000]),
+}
+
+
+def _time(work: Workload, size: int, **options: Any) -> float:
+    import arq2_jax as aj
+
+    options["method"] = aj.ARQ2(population_size=size)
+    work.solve(**options | {"budget": 1})
+    return seconds(lambda: work.solve(**options))
+
+
+def _pin(count: int) -> None:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+
+
+def _by_turns(calls: list[tuple[Any, ...]], repeats: int) -> list[tuple[float, float]]:
+    """The median seconds and the peak memory of each (cores, workload, population, options)."""
+    with contextlib.ExitStack() as stack:
+        processes = [stack.enter_context(fresh_process()) for _ in calls]
+        times: list[list[float]] = [[] for _ in calls]
+        for _ in range(repeats):
+            for process, taken, (count, *args, options) in zip(
+                processes, times, calls, strict=True
+            ):
+                if count < cores():
+                    process.submit(_pin, count).result()
+                taken.append(process.submit(_time, *args, **options).result())
+        peaks = [process.submit(peak_mib).result() for process in processes]
+    return list(zip(map(statistics.median, times), peaks, strict=True))
+
+
+def over_cores(repeats: int) -> None:
+    rows = []
+    for work in WORKLOADS:
+        (one, _), (many, _) = _by_turns([(n, work, 100, {}) for n in (1, cores())], repeats)
+        rows.append([work.name, one, many, one / many])
+    print_table(
+        "Cores: the benchmark's job", ["", "1 core (s)", f"{cores()} (s)", "speed-up"], rows
+    )
+
+
+def over(axis: str, repeats: int) -> list[list[Any]]:
+    fixed, values = AXES[axis]
+    points = [BASE | fixed | {axis: value} for value in values]
+    calls = [
+        (
+            cores(),
+            ROSENBROCK._replace(dim=point["dimension"]),
+            point["population"],
+            {"seed": range(point["seeds"]), "budget": point["budget"]},
+        )
+        for point in points
+    ]
+    rows: list[list[Any]] = []
+    for point, (taken, peak) in zip(points, _by_turns(calls, repeats), strict=True):
+        # The population, and an archive of one and a half times its size.
+        state = point["seeds"] * 2.5 * point["population"] * point["dimension"] * 8 / 2**20
+        rows.append([point[axis], taken, taken / rows[-1][1] if rows else None, peak, state])
+    header = [axis, "time (s)", "over the last", "peak (MiB)", "state (MiB)"]
+    print_table(f"Over the {axis}", header, rows)
+    return rows
+
+
+def draw(tables: dict[str, list[list[Any]]], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    axes = figure.subplots(2, len(tables), sharex="col", sharey="row")
+    for (above, below), (axis, rows) in zip(axes.T, tables.items(), strict=True):
+        values, times, _, peaks, states = zip(*rows, strict=True)
+        above.loglog(values, times, "o-", label="measured")
+        above.loglog(values, [times[0] * v / values[0] for v in values], ":k", label="linear")
+        below.loglog(values, peaks, "o-", label="peak of the process")
+        below.loglog(values, states, "s--", label="state of the runs")
+        below.set_xlabel(axis)
+    for ax, label in zip(axes[:, 0], ["seconds", "MiB"], strict=True):
+        ax.set_ylabel(label)
+        ax.legend(frameon=False, fontsize="small")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--plot", metavar="FILE", help="draw the curves")
+    options = parser.parse_args()
+    print_setting()
+    if hasattr(os, "sched_setaffinity") and cores() > 1:
+        over_cores(options.repeats)
+    tables = {axis: over(axis, options.repeats) for axis in AXES}
+    if options.plot:
+        draw(tables, options.plot)
+
+
+if __name__ == "__main__":
+    main()
