@@ -109,7 +109,7 @@ def make_job(
     polish: Any,
     counts_failures: bool = False,
 ) -> Job:
-    dtype = space.layout.search_dtype
+    dtype, noisy = space.layout.search_dtype, flag("noisy", noisy)
     size = method._size(space.layout.dim)
     if space.x0 is not None and len(space.x0) > size:
         raise ValueError(
@@ -123,7 +123,7 @@ def make_job(
     if is_traced(method):
         checks.append(method._is_valid())
     return Job(
-        method=method._typed(dtype),
+        method=(method._under_noise() if noisy else method)._typed(dtype),
         lower=space.lower,
         upper=space.upper,
         integer=space.integer,
@@ -135,7 +135,7 @@ def make_job(
         valid=array_module(checks).asarray(checks).all(),
         hurried=np.False_,  # type: ignore[arg-type]
         constrained=constrained,
-        noisy=flag("noisy", noisy),
+        noisy=noisy,
         polish=flag("polish", polish),
         counts_failures=counts_failures,
     )

@@ -23,7 +23,7 @@ FUNCTIONS = {
 # Of the value f, a standard normal draw, and a draw from Student's t with 3 degrees of freedom.
 NOISES = {
     "additive": lambda f, normal, heavy: f + normal,
-    "multiplicative": lambda f, normal, heavy: f * (1 + 0.3 * normal),
+    "multiplicative": lambda f, normal, heavy: f * (1 + 0.2 * normal),
     "heavy-tailed": lambda f, normal, heavy: f + heavy,
 }
 
@@ -45,7 +45,7 @@ def measure_unaware(x: jax.Array, case: jax.Array) -> jax.Array:
 
 
 def pycma_point(function: Any, noise: Any, seed: int) -> np.ndarray:
-    """The mean of the distribution at the end of the budget, which is pycma's advice under noise."""
+    """The mean of the distribution at the end of the budget, as pycma advises under noise."""
     import cma
 
     rng = np.random.default_rng(seed)

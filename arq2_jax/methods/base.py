@@ -137,6 +137,10 @@ class Method(Settings, abc.ABC):
         """The commonest count of a batch, by which the CPU runner sizes its blocks."""
         return self._size(dim)
 
+    def _under_noise(self) -> "Method":
+        """The variant that `noisy=True` runs."""
+        return self
+
     def _info(self, state: State) -> dict[str, Array]:
         """Scalar diagnostics for `Result.info`."""
         return {}

@@ -1,7 +1,6 @@
 """What every registered method must do. A new method is tested by being in `aj.METHODS`."""
 
 import itertools
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from arq2_jax import options
 from arq2_jax.methods import resolve
 from arq2_jax.runners import placement, tracing
 from arq2_jax.space import make_space
+from tests.fixtures.make_checkpoints import optimizer_file, step
 from tests.support import (
     LOWER,
     UPPER,
@@ -26,7 +26,6 @@ from tests.support import (
 )
 
 pytestmark = pytest.mark.parametrize("name", aj.METHODS)
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1"
 seen = Recorder(holed_sphere)
 
 
@@ -86,18 +85,14 @@ def test_jit_and_vmap_in_float32(name):
 
 
 def test_ask_and_tell_with_constraints_from_a_stored_file(name, tmp_path):
-    """The file was saved by the first release, after three batches of this loop."""
-
     def finish(optimizer):
-        asked = 0
+        asked = []
         while not optimizer.done:
-            x = optimizer.ask()
-            assert inside(x, LOWER, UPPER)
-            optimizer.tell((x**2).sum(axis=1), constraints=1 - x[:, 2])
-            asked += len(x)
-        return asked
+            asked.extend(step(optimizer))
+        assert inside(asked, LOWER, UPPER)
+        return len(asked)
 
-    optimizer = aj.Optimizer.load(FIXTURES / f"optimizer-{name.replace('+', '-plus')}.ckpt")
+    optimizer = aj.Optimizer.load(optimizer_file(name))
     before = optimizer.result.nfev
     optimizer.save(tmp_path / "again")
     assert before > 0 and before + finish(optimizer) == optimizer.result.nfev == 8000

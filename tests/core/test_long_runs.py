@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shutil
 import signal
 import threading
 import time
@@ -15,6 +16,7 @@ from numpy.testing import assert_array_equal
 
 import arq2_jax as aj
 from arq2_jax.runners import checkpoint
+from tests.fixtures.make_checkpoints import WITH_EVERY_OPTION, solve_with_every_option
 from tests.support import (
     LOWER,
     UPPER,
@@ -124,6 +126,14 @@ def test_a_stopped_call_resumes_to_the_same_bits(parallel, tmp_path):
     assert_same_bits(resumed, solve(parallel=parallel))
     assert_same_bits(solve(parallel=parallel, checkpoint=path), resumed)
     assert os.listdir(path.parent) == ["runs"]
+
+
+def test_a_checkpoint_of_format_1_with_every_option_resumes(tmp_path):
+    stored = checkpoint.read(WITH_EVERY_OPTION).arrays
+    with pytest.warns(aj.ResumeNotice, match=f"{stored['run/state/nfev'].sum():,} of 8,000"):
+        runs = solve_with_every_option(shutil.copy(WITH_EVERY_OPTION, tmp_path))
+    assert_array_equal(runs.history[:, 0], stored["run/history/values"][:, 0])
+    assert runs.fun == pytest.approx([0.125] * 2, abs=1e-3) and (runs.violation == 0).all()
 
 
 @pytest.fixture
