@@ -44,7 +44,10 @@ def place(
     devices = parallel.local_devices if isinstance(parallel, Mesh) else [default_device()]
     at_once = memory.runs_at_once(job, objective, len(keys), devices[0])
     if parallel == "map":
-        threads = min(core_count(), at_once) if devices[0].platform == "cpu" else 1
+        # XLA has a thread for each core. One that is idle takes single operations from a busy one,
+        # which slows both down, so each must always have a second run waiting.
+        cores = core_count() if devices[0].platform == "cpu" else 1
+        threads = min(2 * cores, at_once) if cores > 1 else 1
         return lanes.CoreLanes(job, objective, keys, threads)
     if devices[0].platform != "cpu":  # CPU devices share one memory.
         at_once *= len(devices)

@@ -17,6 +17,8 @@ from arq2_jax.runners.job import Status
 from arq2_jax.runners.lanes import Lanes
 from arq2_jax.runners.progress import progress_bar
 
+_BYTES_PER_SECOND = 1e7  # Copying is about twenty times as fast as this.
+
 
 class _Pace:
     """How many evaluations make a segment. It changes no result."""
@@ -25,6 +27,9 @@ class _Pace:
         self.lanes, self.every_batch = lanes, every_batch
         self.deadline = time.monotonic() + (math.inf if max_time is None else max_time)
         self.evaluations = 1
+        # A segment begins by copying its state into fresh memory, which must not dominate it.
+        state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(lanes.runs[0]))
+        self.seconds = min(max(lanes.slice_seconds, state_bytes / _BYTES_PER_SECOND), 1)
 
     @property
     def out_of_time(self) -> bool:
@@ -43,7 +48,7 @@ class _Pace:
         spent = int(np.max(np.asarray(lanes.runs[lane].state.nfev) - before))
         # Near the deadline the slices shrink, so that every run has had about the same time.
         fair = (self.deadline - now) * lanes.threads / len(lanes.runs) / 2
-        seconds = min(lanes.slice_seconds, max(fair, 0.001))
+        seconds = min(self.seconds, max(fair, 0.001))
         affordable = spent * seconds / max(now - started, 1e-6)
         self.evaluations = int(np.clip(affordable, 1, min(8 * max(spent, evaluations), 2**30)))
 
