@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
@@ -77,9 +78,16 @@ class Method(Settings, abc.ABC):
 
     def init(self, key: Array, lower: ArrayLike, upper: ArrayLike, budget: ArrayLike) -> Any:
         """Start one run between flat bounds of shape (D,)."""
-        state = self._start(key, _flat_box(lower, upper, budget), budget, constrained=True)
+        if not isinstance(key, Array | np.ndarray):
+            raise TypeError(f"key must be a JAX key such as jax.random.key(0), got {key!r}")
+        return self._init(key, *_flat_bounds(lower, upper, budget), budget)
+
+    @jax.jit
+    def _init(self, key: Array, lower: Array, upper: Array, budget: ArrayLike) -> AskTellState:
+        state = self._start(key, Box.between(lower, upper), budget, constrained=True)
         return AskTellState(state, self._blank_batch(state))
 
+    @jax.jit
     def ask(self, state: Any) -> tuple[Any, Array, Array]:
         """Return `(state, rows, count)`: the first `count` rows need a value.
 
@@ -99,6 +107,11 @@ class Method(Settings, abc.ABC):
                     f"{name} must have shape {batch.rows.shape[:1]}, one entry for each row of "
                     f"ask() with the padding included, got {given.shape}"
                 )
+        return self._tell(state, values, violation)
+
+    @jax.jit
+    def _tell(self, state: AskTellState, values: Array, violation: Array) -> AskTellState:
+        run, batch = state
         score = Score.of(values, jnp.maximum(violation, 0).astype(run.dtype))
         run = lax.cond(batch.count > 0, lambda: self._any_step(run, batch, score), lambda: run)
         return AskTellState(run, batch._replace(count=jnp.int32(0)))
@@ -221,8 +234,8 @@ def _blank(make: Callable[[State], Any], state: State) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def _flat_box(lower: ArrayLike, upper: ArrayLike, budget: ArrayLike) -> Box:
-    """The pure layer's box, checked as far as it is concrete."""
+def _flat_bounds(lower: ArrayLike, upper: ArrayLike, budget: ArrayLike) -> tuple[Array, Array]:
+    """The pure layer's bounds, checked as far as they are concrete."""
     with jax.ensure_compile_time_eval():
         low, high = jnp.broadcast_arrays(jnp.asarray(lower), jnp.asarray(upper))
         dtype = jnp.result_type(low, high, float)
@@ -237,4 +250,4 @@ def _flat_box(lower: ArrayLike, upper: ArrayLike, budget: ArrayLike) -> Box:
             )
         if not isinstance(budget, jax.core.Tracer) and not 1 <= float(budget) < 2**31:  # type: ignore[arg-type]
             raise ValueError(f"budget must be from 1 to {2**31 - 1}, got {budget}")
-    return Box.between(low.astype(dtype), high.astype(dtype))
+    return low.astype(dtype), high.astype(dtype)

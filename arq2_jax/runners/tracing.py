@@ -25,7 +25,7 @@ _UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _MOST_FORMULAS = 64  # kept for reuse
-_LONG_SUM = 4096  # terms, beyond which adding them one by one loses accuracy
+_LONG_SUM = 2**14
 _VECTORIZED = {lax.sin_p: trigonometry.sine, lax.cos_p: trigonometry.cosine}
 
 
@@ -52,8 +52,13 @@ class Formula:
 
     @functools.cached_property
     def has_long_sum(self) -> bool:
+        """Whether adding terms one by one would lose accuracy, which float64 has to spare."""
         sums = (eqn for eqn in self._equations() if eqn.primitive is lax.reduce_sum_p)
-        return any(_size(eqn.invars[0]) > _LONG_SUM * _size(eqn.outvars[0]) for eqn in sums)
+        pairs: Iterator[Any] = ((eqn.invars[0], eqn.outvars[0]) for eqn in sums)
+        return any(
+            _size(terms) > _LONG_SUM * _size(total) and total.aval.dtype.itemsize < 8
+            for terms, total in pairs
+        )
 
     @functools.cached_property
     def largest_array(self) -> int:

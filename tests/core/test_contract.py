@@ -59,6 +59,14 @@ def test_budget_box_and_nan(name):
         assert inside(seen.take(), lower, upper) and inside(run.x, lower, upper)
 
 
+def test_a_population_of_one_is_refused_with_the_minimum_and_the_reason(name):
+    sizes = [setting for setting in resolve(name).settings() if setting.endswith("population_size")]
+    assert sizes
+    for setting in sizes:
+        with pytest.raises(ValueError, match=r"at least \d+.* \(.+\), got 1"):
+            aj.METHODS[name](**{setting: 1})
+
+
 def test_seeds_save_and_resume(name, tmp_path):
     runs = solve(name, seed=[3, 4, 5], budget=700)
     assert_same_bits(jax.tree.map(lambda field: field[1], runs), solve(name, seed=4, budget=700))

@@ -234,8 +234,8 @@ def test_a_compiler_option_that_xla_has_dropped_is_left_out(monkeypatch):
     assert programs.compiled(lambda x: x + 1, np.int32(1))(np.int32(1)) == 2
 
 
-def test_an_objective_with_a_loop_a_long_sum_and_sines():
-    times = np.linspace(0, 3, 5000)
+def test_an_objective_with_a_loop_and_sines():
+    times = np.linspace(0, 3, 50)
 
     def misfit(x):
         decayed = jax.lax.fori_loop(0, 3, lambda _, level: level * x[1], 1.0)
@@ -244,6 +244,13 @@ def test_an_objective_with_a_loop_a_long_sum_and_sines():
     run = aj.minimize(misfit, [0, 0], [4, 1], budget=6000)
     assert_allclose(run.x, [2, 0.5], atol=0.02)
     assert_allclose(run.fun, misfit(run.x), rtol=1e-6, atol=1e-18)
+
+
+def test_a_long_float32_sum_stays_accurate():
+    data = np.full(2_000_000, 0.1, np.float32)
+    options = {"args": (data,), "dtype": np.float32, "method": aj.ARQ2(population_size=5)}
+    run = aj.minimize(lambda x, data: jnp.abs(data + x).sum(), 0.0, 1.0, budget=5, **options)
+    assert run.fun == pytest.approx(len(data) * (0.1 + float(run.x)), rel=2e-6)
 
 
 def test_result_summary_best_and_table():

@@ -92,3 +92,22 @@ def test_the_pure_layer_in_a_scan_matches_minimize():
     assert_allclose(method.best(state)[0], run.x, atol=1e-5)
     with pytest.raises(ValueError, match=r"values must have shape \(20,\)"):
         method.tell(state, jnp.zeros(3))
+    assert_array_equal(method.ask(start)[1], method.ask(method.ask(start)[0])[1])
+    keys, bounds = jax.random.split(jax.random.key(0), 4), np.zeros((4, 3))
+    batched = jax.eval_shape(jax.vmap(method.init), keys, bounds, bounds, np.ones(4, int))
+    assert jax.eval_shape(jax.vmap(method.ask), batched)[1].shape == (4, 20, 3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((0, LOWER, UPPER, 9), "key must be"),
+        ((jax.random.key(0), UPPER, LOWER, 9), "coordinate 0"),
+        ((jax.random.key(0), LOWER, [1, np.inf, 3], 9), "coordinate 1"),
+        ((jax.random.key(0), 0, 1, 9), r"shape \(D,\)"),
+        ((jax.random.key(0), LOWER, UPPER, 0), "budget"),
+    ],
+)
+def test_the_pure_layer_refuses_bad_input(arguments, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        aj.ARQ2().init(*arguments)
