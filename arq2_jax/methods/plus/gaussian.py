@@ -54,6 +54,14 @@ def fewest_samples(dim: int) -> int:
     return 4 + int(3 * math.log(dim))
 
 
+def widest_step(dim: int) -> float:
+    """The cap on σ. A large one sees the minimum's mirror images, and so favours the centre.
+
+    With many coordinates, though, a small one leaves some of them in the basin of their start.
+    """
+    return 0.15 if dim <= 50 else 0.25
+
+
 def fold(box: Box, places: Array) -> Array:
     """Mirror into the box, with rounded corners so that a minimum on a face is a smooth one."""
     edge = 0.5 + MARGIN
@@ -202,7 +210,7 @@ def adapt(gaussian: Gaussian, noise_of: Callable[[Array], Array], ranks: Array) 
     growth = jnp.exp(jnp.minimum(rates.step_path / rates.damping * (excess - 1), 1))
     return gaussian._replace(
         mean=gaussian.mean + gaussian.step * _shaped(gaussian.factor, shift),
-        step=jnp.minimum(gaussian.step * length * growth, 1 / 3),
+        step=jnp.minimum(gaussian.step * length * growth, widest_step(dim)),
         factor=factor / length,
         step_path=step_path,
         shape_path=shape_path,

@@ -55,6 +55,9 @@ class ARQ2Plus(Method):
         None, 5, static=True, whole=True, why="the best point, a target and three donors"
     )
 
+    def _under_noise(self) -> Method:
+        return _UnderNoise(population_size=self.population_size)
+
     def _size(self, dim: int) -> int:
         return self.population_size or min(5 * dim + 15, 100)
 
@@ -100,6 +103,12 @@ class ARQ2Plus(Method):
         spent = plan.spent.at[plan.branch].add(started * (state.nfev - plan.began))
         shares = {f"{branch.name.lower()}_evaluations": spent[branch] for branch in Branch}
         return {**shares, "turns": plan.turns.sum(dtype=jnp.int32)}
+
+
+class _UnderNoise(ARQ2Plus):
+    """Differences and single probes drown in noise, where large generations average it out."""
+
+    _policy: ClassVar[Policy] = Policy(shares=(0, 0, 1, 0, 0), wide_turn=1.0)
 
 
 def _step(memory: Memory) -> Array:

@@ -26,6 +26,7 @@ class Policy(NamedTuple):
     shares: tuple[float, ...] = (0.12, 0.05, 0.42, 0.16, 0.25)  # per branch, before any credit
     reward: float = 4.0  # full credit multiplies a share by one more than this
     penalty: float = 1.5  # the surcharge on evaluations since a branch's last record
+    wide_turn: float = 0.35  # the share of the budget that one wide turn plans for
 
 
 class Schedule(NamedTuple):
@@ -40,13 +41,13 @@ class Schedule(NamedTuple):
     credit: Array  # per branch
 
 
-def allowances(state: State, credit: Array) -> Array:
+def allowances(state: State, policy: Policy, credit: Array) -> Array:
     """The evaluations that each branch plans a turn for."""
     budget, dim = state.budget.astype(jnp.float32), state.dim
     planned = [
         jnp.clip(0.3 * budget, 200 * dim, 400 * dim),
         jnp.clip(0.02 * budget, 4 * dim, 60 * dim),
-        jnp.maximum(0.35 * budget, min(700 * dim, 15_000)),
+        jnp.maximum(policy.wide_turn * budget, min(700 * dim, 15_000)),
         jnp.maximum(0.1 * budget, min(300 * dim, 6_000)),
         jnp.minimum(0.25 * budget, 4000 * dim) * (1 + credit[Branch.EVOLUTION]),
     ]
@@ -61,7 +62,9 @@ def first_turn(state: State, policy: Policy) -> Schedule:
         branch=jnp.int32(first),
         polishing=jnp.bool_(False),
         began=state.nfev,
-        allowance=allowances(state, credit)[first] if policy.shares[first] else jnp.int32(1),
+        allowance=allowances(state, policy, credit)[first]
+        if policy.shares[first]
+        else jnp.int32(1),
         record=state.best.score,
         spent=counts,
         fruitless=counts,
@@ -98,7 +101,7 @@ def next_turn(
         branch=branch,
         polishing=polishing,
         began=state.nfev,
-        allowance=allowances(state, credit)[branch],
+        allowance=allowances(state, policy, credit)[branch],
         record=state.best.score,
         spent=spent,
         fruitless=fruitless,

@@ -111,10 +111,11 @@ def _begin_gaussian(
     wide, turn = plan.branch == Branch.WIDE, plan.turns[Branch.LOCAL]
     multiple = 2 + 3 * state.stream.fork("samples").uniform()
     few = (gaussian.fewest_samples(state.dim) * multiple).astype(jnp.int32)
+    narrow = 0.1 * 0.01 ** (0.618 * turn.astype(state.dtype) % 1)
     begun = gaussian.begin(
         state,
         start=jnp.where(wide, anywhere, state.best.points),
-        step=jnp.where(wide, 0.25, 0.1 * 0.01 ** ((0.618 * turn.astype(state.dtype) + 0.6) % 1)),
+        step=jnp.where(wide, gaussian.widest_step(state.dim), narrow),
         most=jnp.where(wide, most_samples, jnp.minimum(few, most_samples)),
         allowance=plan.allowance,
     )

@@ -1,0 +1,1 @@
+"""arq2+ against its peers: `run` and `paper` measure, and `report` prints the tables."""

@@ -1,0 +1,71 @@
+"""Run arq2+ on the paper's problems, and on shifted copies; the same command resumes."""
+
+import argparse
+import csv
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import arq2_jax as aj
+import problems_jax
+
+# The classic problems whose minimum lies at the centre of the box or on its diagonal.
+SHIFTED = (
+    "bucherastrigin",
+    "levy",
+    "lunacekbirastrigin",
+    "rotatedrosenbrock",
+    "schaffer",
+    "schwefel",
+    "sinusoidal100",
+    "test2n",
+    "weierstrass",
+)
+
+Values = dict[tuple[str, str], np.ndarray]
+
+
+def read_values(path: Path) -> Values:
+    """The runs' final values for each (problem, "plain" or "shifted")."""
+    if not path.exists():
+        return {}
+    with path.open(newline="") as file:
+        rows = list(csv.reader(file))[1:]
+    return {(name, copy): np.array(values.split(), float) for name, copy, values in rows}
+
+
+def solve(name: str, copy: str, seeds: int) -> np.ndarray:
+    problem = problems_jax.get(name)
+    if copy == "shifted":
+        problem = problems_jax.shifted(problem)
+    # Stopping at the best value known saves time, and can only make a mean worse.
+    target = problem.best_known + 1e-10 * abs(problem.best_known) + 1e-13
+    runs = aj.minimize(
+        problem, problem.lower, problem.upper, method="arq2+", seed=range(seeds), target=target
+    )
+    return np.asarray(runs.fun)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("results", type=Path, help="the CSV file")
+    parser.add_argument("--seeds", type=int, default=30)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+
+    done = read_values(options.results)
+    wanted = [(name, "plain") for name in problems_jax.PAPER]
+    wanted += [(name, "shifted") for name in SHIFTED]
+    with options.results.open("a", newline="", buffering=1) as file:
+        writer = csv.writer(file, lineterminator="\n")
+        if file.tell() == 0:
+            writer.writerow(("problem", "copy", "values"))
+        for name, copy in wanted:
+            if (name, copy) not in done:
+                values = solve(name, copy, options.seeds)
+                writer.writerow((name, copy, " ".join(f"{value:.13g}" for value in values)))
+
+
+if __name__ == "__main__":
+    main()
