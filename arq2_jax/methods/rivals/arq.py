@@ -27,7 +27,7 @@ class ARQ(Method):
 
     name: ClassVar[str] = "arq"
 
-    population_size: int = setting(100, 5, static=True)
+    population_size: int = setting(100, 5, static=True, why="it takes the steps of ARQ2")
     elite_fraction: float = setting(0.12, 0, 1, static=True, above_low=True)
     update_fraction: float = setting(0.6, 0, 1, static=True, above_low=True)
     smoothing: float = setting(0.1, 0, 1)
