@@ -1,15 +1,18 @@
 """What Python between the batches costs: host objectives, workers, checkpoints and callbacks."""
 
-import itertools
+import statistics
 import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import arq2_jax as aj
+from arq2_jax.runners.checkpoint import Checkpoint
 from bench.contenders import scipy_run
-from bench.harness import median_seconds, print_setting, print_table
-from bench.workloads import BUDGET, RASTRIGIN, ROSENBROCK, rosenbrock
+from bench.harness import median_seconds, print_setting, print_table, seconds
+from bench.workloads import BUDGET, RASTRIGIN, ROSENBROCK, Workload, rosenbrock
 
 
 def compare(title: str, works: dict[str, partial], repeats: int) -> None:
@@ -20,6 +23,22 @@ def compare(title: str, works: dict[str, partial], repeats: int) -> None:
         [name, taken, f"{taken / times[0]:.3f}"] for name, taken in zip(works, times, strict=True)
     ]
     print_table(title, ["", "median (s)", "over the first"], rows)
+
+
+def checkpoint_cost(work: Workload) -> list[float]:
+    """The saves are timed themselves: they are smaller than the noise between two calls."""
+    save, rounds = Checkpoint.save, []
+    work.solve(budget=1)
+    for _ in range(3):
+        saves: list[float] = []
+
+        def timed(*args: Any, saves: list[float] = saves) -> None:
+            saves.append(seconds(partial(save, *args)))
+
+        with tempfile.TemporaryDirectory() as folder, mock.patch.object(Checkpoint, "save", timed):
+            taken = seconds(partial(work.solve, checkpoint=Path(folder, "runs")))
+        rounds.append([taken, sum(saves), len(saves), 100 * sum(saves) / taken])
+    return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
 
 def main() -> None:
@@ -43,12 +62,11 @@ def main() -> None:
         },
         repeats=3,
     )
-    with tempfile.TemporaryDirectory() as folder:
-        paths = (Path(folder, str(n)) for n in itertools.count())
-        for work in (ROSENBROCK, RASTRIGIN):
-            saving = partial(lambda work: work.solve(checkpoint=next(paths)), work)
-            works = {"plain": partial(work.solve), "checkpoint": saving}
-            compare(f"The benchmark's job on {work.name}", works, repeats=7)
+    print_table(
+        "The benchmark's job with a checkpoint: medians of 3",
+        ["", "run (s)", "of that, saving (s)", "saves", "share (%)"],
+        [[work.name, *checkpoint_cost(work)] for work in (ROSENBROCK, RASTRIGIN)],
+    )
     one_run = partial(ROSENBROCK.solve, seed=0)
     works = {"plain": one_run, "callback": partial(one_run, callback=lambda result: False)}
     compare(f"One run on {ROSENBROCK.name}", works, repeats=3)

@@ -7,7 +7,7 @@ import statistics
 from typing import Any
 
 from bench.harness import cores, fresh_process, peak_mib, print_setting, print_table, seconds
-from bench.workloads import ROSENBROCK, WORKLOADS, Workload
+from bench.workloads import ROSENBROCK, RUNS, WORKLOADS, Workload
 
 # Rosenbrock's function, 6 seeds, D = 50, population 100 and 30,000 evaluations, but for one.
 BASE = {"seeds": 6, "dimension": 50, "population": 100, "budget": 30_000}
@@ -27,34 +27,48 @@ def _time(work: Workload, size: int, **options: Any) -> float:
     return seconds(lambda: work.solve(**options))
 
 
-def _pin(count: int) -> None:
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
-
-
-def _by_turns(calls: list[tuple[Any, ...]], repeats: int) -> list[tuple[float, float]]:
-    """The median seconds and the peak memory of each (cores, workload, population, options)."""
-    with contextlib.ExitStack() as stack:
-        processes = [stack.enter_context(fresh_process()) for _ in calls]
-        times: list[list[float]] = [[] for _ in calls]
-        for _ in range(repeats):
-            for process, taken, (count, *args, options) in zip(
-                processes, times, calls, strict=True
-            ):
-                if count < cores():
-                    process.submit(_pin, count).result()
-                taken.append(process.submit(_time, *args, **options).result())
-        peaks = [process.submit(peak_mib).result() for process in processes]
-    return list(zip(map(statistics.median, times), peaks, strict=True))
+def _pin(allowed: list[int]) -> None:
+    os.sched_setaffinity(0, allowed)
 
 
 def over_cores(repeats: int) -> None:
-    rows = []
-    for work in WORKLOADS:
-        (one, _), (many, _) = _by_turns([(n, work, 100, {}) for n in (1, cores())], repeats)
-        rows.append([work.name, one, many, one / many])
-    print_table(
-        "Cores: the benchmark's job", ["", "1 core (s)", f"{cores()} (s)", "speed-up"], rows
-    )
+    """Independent processes, one on each core, show what the machine allows."""
+    allowed, rows = sorted(os.sched_getaffinity(0)), []
+    with contextlib.ExitStack() as stack:
+        threaded, *pinned = (stack.enter_context(fresh_process()) for _ in range(cores() + 1))
+        for process, core in zip(pinned, allowed, strict=True):
+            process.submit(_pin, [core]).result()
+        for work in WORKLOADS:
+            for process in pinned:
+                process.submit(_time, work, 100, budget=1).result()
+            rounds = []
+            for turn in range(repeats):
+                one = pinned[turn % cores()].submit(_time, work, 100).result()
+                many = threaded.submit(_time, work, 100).result()
+                parts = [
+                    process.submit(_time, work, 100, seed=range(first, RUNS, cores()))
+                    for first, process in enumerate(pinned)
+                ]
+                apart = max(part.result() for part in parts)
+                rounds.append([one, many, one / many, one / apart])
+            rows.append([work.name, *map(statistics.median, zip(*rounds, strict=True))])
+    header = ["", "1 core (s)", f"{cores()} cores (s)", "speed-up", "that of separate processes"]
+    print_table(f"The benchmark's job, {repeats} times by turns", header, rows)
+
+
+def _by_turns(calls: list[tuple[Any, ...]], repeats: int) -> list[tuple[float, float]]:
+    """The median seconds and the peak memory of each (workload, population, options)."""
+    with contextlib.ExitStack() as stack:
+        jobs = [(stack.enter_context(fresh_process()), *call) for call in calls]
+        rounds = [
+            [
+                process.submit(_time, work, size, **more).result()
+                for process, work, size, more in jobs
+            ]
+            for _ in range(repeats)
+        ]
+        peaks = [process.submit(peak_mib).result() for process, *_ in jobs]
+    return list(zip(map(statistics.median, zip(*rounds, strict=True)), peaks, strict=True))
 
 
 def over(axis: str, repeats: int) -> list[list[Any]]:
@@ -62,7 +76,6 @@ def over(axis: str, repeats: int) -> list[list[Any]]:
     points = [BASE | fixed | {axis: value} for value in values]
     calls = [
         (
-            cores(),
             ROSENBROCK._replace(dim=point["dimension"]),
             point["population"],
             {"seed": range(point["seeds"]), "budget": point["budget"]},
@@ -104,7 +117,7 @@ def main() -> None:
     options = parser.parse_args()
     print_setting()
     if hasattr(os, "sched_setaffinity") and cores() > 1:
-        over_cores(options.repeats)
+        over_cores(2 * options.repeats + 1)
     tables = {axis: over(axis, options.repeats) for axis in AXES}
     if options.plot:
         draw(tables, options.plot)

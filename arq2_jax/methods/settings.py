@@ -1,6 +1,7 @@
 """Named, validated settings that travel through `jit` as a pytree."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Iterable
@@ -101,6 +102,7 @@ class Settings:
         return self._unflatten(static, (v if v is None else typed(n, v) for n, v in named))
 
     @classmethod
+    @functools.cache  # Every compiled call flattens the settings.
     def _names(cls, *, static: bool) -> list[str]:
         return [f.name for f in dataclasses.fields(cls) if f.metadata["rule"].static == static]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from arq2_jax.operators.population import pick
+from arq2_jax.operators.population import copy_rows, pick
 from arq2_jax.operators.random import Stream
 from arq2_jax.operators.ranking import count_before, count_true, indices
 
@@ -50,8 +50,7 @@ class Archive(NamedTuple):
         return Intake(source, jnp.minimum(self.size + count_true(displaced), limit))
 
     def admit(self, intake: Intake, points: Array) -> "Archive":
-        incoming = pick(points, jnp.maximum(intake.source, 0))
-        return Archive(jnp.where(intake.source[:, None] >= 0, incoming, self.points), intake.size)
+        return Archive(copy_rows(self.points, intake.source, points), intake.size)
 
     def draw(self, stream: Stream, members: Array, population_size: int) -> Array:
         """With probability one half, swap each member index for an archived point's.

@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from arq2_jax.operators.order import Score
-from arq2_jax.operators.ranking import indices
+from arq2_jax.operators.ranking import count_true, indices
+
+_LONG_ROW = 1024  # From this length on, a population outgrows a core's cache.
 
 
 def pick(array: Array, index: Array) -> Array:
@@ -28,6 +31,43 @@ class Population(NamedTuple):
         """The newcomers where `mask` holds, and the present members elsewhere."""
         points = jnp.where(mask[..., None], newcomers.points, self.points)
         return Population(points, newcomers.score.where(mask, self.score))
+
+    def taken_over(self, mask: Array, winner: Array, rows: "Population") -> "Population":
+        """Row `winner[i]` of `rows` in each slot i where `mask` holds."""
+        points = copy_rows(self.points, jnp.where(mask, winner, -1), rows.points)
+        score = jax.tree.map(lambda field: pick(field, winner), rows.score)
+        return Population(points, score.where(mask, self.score))
+
+
+def copy_rows(old: Array, source: Array, new: Array) -> Array:
+    """`old`, with `new[source[i]]` in each row i whose source is not negative."""
+    if old.shape[-1] < _LONG_ROW:
+        return _copy_rows_at_once(old, source, new)
+    return lax.platform_dependent(
+        old, source, new, cpu=_copy_rows_one_by_one, default=_copy_rows_at_once
+    )
+
+
+def _copy_rows_at_once(old: Array, source: Array, new: Array) -> Array:
+    return jnp.where(source[:, None] >= 0, pick(new, jnp.maximum(source, 0)), old)
+
+
+@custom_vmap
+def _copy_rows_one_by_one(old: Array, source: Array, new: Array) -> Array:
+    """Touches only the rows that change, where memory traffic costs more than a loop."""
+    (changed,) = jnp.nonzero(source >= 0, size=len(source))
+
+    def copy(turn: Array, rows: Array) -> Array:
+        row = changed[turn]
+        return lax.dynamic_update_index_in_dim(rows, new[source[row]], row, 0)
+
+    return lax.fori_loop(jnp.int32(0), count_true(source >= 0), copy, old)
+
+
+@_copy_rows_one_by_one.def_vmap
+def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    axes = [0 if each else None for each in batched]
+    return jax.vmap(_copy_rows_at_once, axes)(*arrays), True
 
 
 def nearest(trials: Array, points: Array, pools: Array, inverse_width: Array) -> Array:

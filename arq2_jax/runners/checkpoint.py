@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import tempfile
 import time
 import warnings
 import zipfile
@@ -120,7 +121,7 @@ class Checkpoint:
         if self._stored is not None:
             self._refuse_another_call(self._stored.header.get("call"))
         self._saved_nfev: np.ndarray | None = None
-        self._due = 0.0
+        self._pause, self._last_save = _INTERVAL, 0.0
 
     def _refuse_another_call(self, stored: Any) -> None:
         if not isinstance(stored, dict):
@@ -140,12 +141,12 @@ class Checkpoint:
     def attach(self, lanes: Lanes) -> None:
         """Resume the lanes, or find out before any evaluation that the file cannot be written."""
         if self._stored is None:
-            self.save(lanes)
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path.parent).close()
             return
         runs = stored_runs(self.path, self._stored, lanes.gathered())
         lanes.restore(runs)
         self._stored, self._saved_nfev = None, np.asarray(runs.state.nfev)
-        self._due = time.monotonic() + _INTERVAL
         warnings.warn(
             f"resumed {lanes.count} run(s) of {self.call['function']} from {self.path}, with "
             f"{self._saved_nfev.sum(dtype=np.int64):,} of {lanes.count * self.call['budget']:,} "
@@ -154,8 +155,9 @@ class Checkpoint:
             stacklevel=3,
         )
 
-    def save_if_due(self, lanes: Lanes) -> None:
-        if time.monotonic() >= self._due:
+    def save_if_due(self, lanes: Lanes, *, since: float) -> None:
+        """`since` is when the runs started or resumed."""
+        if time.monotonic() >= max(self._last_save, since) + self._pause:
             self.save(lanes)
 
     def save(self, lanes: Lanes) -> None:
@@ -164,9 +166,8 @@ class Checkpoint:
             return
         runs = lanes.gathered()
         write(self.path, Contents({"call": self.call}, named_leaves(runs)))
-        now = time.monotonic()
-        self._saved_nfev = runs.state.nfev
-        self._due = now + max(_INTERVAL, _WORK_PER_SAVE * (now - started))
+        self._saved_nfev, self._last_save = runs.state.nfev, time.monotonic()
+        self._pause = max(_INTERVAL, _WORK_PER_SAVE * (self._last_save - started))
 
 
 class ResumeNotice(UserWarning):

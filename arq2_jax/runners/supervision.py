@@ -25,7 +25,8 @@ class _Pace:
 
     def __init__(self, lanes: Lanes, max_time: float | None, every_batch: bool) -> None:
         self.lanes, self.every_batch = lanes, every_batch
-        self.deadline = time.monotonic() + (math.inf if max_time is None else max_time)
+        self.began = time.monotonic()
+        self.deadline = self.began + (math.inf if max_time is None else max_time)
         self.evaluations = 1
         # A segment begins by copying its state into fresh memory, which must not dominate it.
         state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(lanes.runs[0]))
@@ -116,7 +117,7 @@ def supervise(
             for _ in segments:
                 show_progress()
                 if checkpoint is not None:
-                    checkpoint.save_if_due(lanes)
+                    checkpoint.save_if_due(lanes, since=pace.began)
     finally:
         if checkpoint is not None:
             checkpoint.save(lanes)

@@ -14,13 +14,14 @@ from arq2_jax.operators.adaptation import Controls, learn_means
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score, best_index, better, gain, total_violation
 from arq2_jax.operators.outliers import find_outliers
-from arq2_jax.operators.population import nearest, settle_claims
+from arq2_jax.operators.population import copy_rows, nearest, settle_claims
 from arq2_jax.operators.ranking import count_before, rank
 from arq2_jax.runners import trigonometry
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 SIZES = [5, 256, 300]  # Counting, at its limit, and sorting.
 rank, count_before, nearest, best_index = map(jax.jit, (rank, count_before, nearest, best_index))
+copy_rows_of_runs = jax.jit(jax.vmap(copy_rows))
 settle_claims = jax.jit(settle_claims, static_argnums=3)
 
 
@@ -61,6 +62,18 @@ def test_nearest(dim, rng):
         for trial, pool in zip(trials, pools, strict=True)
     ]
     assert_array_equal(nearest(trials, points, pools, scale), expected)
+
+
+@pytest.mark.parametrize("dim", [3, 1300])
+@given(rng=generators)
+def test_copy_rows_alone_and_under_vmap(dim, rng):
+    old, new = rng.random((2, 6, dim)), rng.random((2, 4, dim))
+    source = rng.integers(-1, 4, (2, 6), dtype=np.int32)
+    expected = old.copy()
+    for run, row in np.argwhere(source >= 0):
+        expected[run, row] = new[run, source[run, row]]
+    assert_array_equal(jax.jit(copy_rows)(old[0], source[0], new[0]), expected[0])
+    assert_array_equal(copy_rows_of_runs(old, source, new), expected)
 
 
 @given(rng=generators)

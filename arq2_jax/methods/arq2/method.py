@@ -118,8 +118,8 @@ class ARQ2(Parameters, Method):
             credit=roulette.reward(plan.credit, plan.use_arq, verdict.success_rate),
             learning=verdict.learning,
         )
-        winners = Population(batch.rows, score).take(verdict.winner)
-        return state.population.replaced(verdict.replaced, winners), memory
+        rows = Population(batch.rows, score)
+        return state.population.taken_over(verdict.replaced, verdict.winner, rows), memory
 
     def _info(self, state: State) -> dict[str, Array]:
         credit, learning = state.memory.credit, state.memory.learning
