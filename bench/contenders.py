@@ -27,13 +27,18 @@ def use_jax_on(device: str) -> None:
     jax.config.update("jax_default_device", jax.devices(device)[0])
 
 
-def arq2(work: Workload, turn: int, device: str) -> Timing:
+def arq2_compilation(work: Workload, device: str) -> float:
+    """The first call, with next to no budget. It needs a process that has made none."""
     use_jax_on(device)
-    import arq2_jax  # noqa: F401  # The import is no part of the compilation.
+    import arq2_jax  # noqa: F401  # The import is no part of it.
 
-    compiling = seconds(lambda: work.solve(budget=1)) if turn == 0 else None
+    return seconds(lambda: work.solve(budget=1))
+
+
+def arq2(work: Workload, turn: int, device: str) -> Timing:
+    arq2_compilation(work, device)
     values: list[float] = []
-    return Timing(seconds(lambda: values.extend(work.solve().fun.tolist())), values, compiling)
+    return Timing(seconds(lambda: values.extend(work.solve().fun.tolist())), values)
 
 
 def arq2_to_target(work: Workload, target: float) -> tuple[float, int]:

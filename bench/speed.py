@@ -26,18 +26,23 @@ def measure(work: Workload, peers: list[str], device: str, repeats: int) -> dict
     with contextlib.ExitStack() as stack:
         processes = {name: stack.enter_context(fresh_process()) for name in timers}
         # One at a time and by turns, so that a change in the machine's speed meets them all.
-        rounds = [
-            {
-                name: processes[name].submit(timer, work, turn, device).result()
-                for name, timer in timers.items()
-            }
-            for turn in range(repeats)
-        ]
+        rounds, compilations = [], []
+        for turn in range(repeats):
+            with fresh_process() as cold:
+                compilations.append(cold.submit(contenders.arq2_compilation, work, device).result())
+            rounds.append(
+                {
+                    name: processes[name].submit(timer, work, turn, device).result()
+                    for name, timer in timers.items()
+                }
+            )
         figures = {}
         for name, process in processes.items():
             values = [value for timings in rounds for value in timings[name].values]
             figures[name] = Figures(
-                rounds[0][name].compile_seconds,
+                statistics.median(compilations)
+                if name == OURS
+                else rounds[0][name].compile_seconds,
                 statistics.median(timings[name].seconds for timings in rounds),
                 process.submit(peak_mib).result(),
                 statistics.fmean(values) if values else None,

@@ -20,6 +20,7 @@ from arq2_jax.operators.ranking import indices, shuffle_by
 Shape = int | tuple[int, ...]
 
 
+@jax.jit  # Traced once for each shape, and not for each draw.
 def _hash(counter: Array, first: Array, second: Array | np.uint32) -> Array:
     """For a fixed key, a bijection of the 32-bit counter."""
     word = counter + first
@@ -158,6 +159,7 @@ def _insert(ascending: list[Array], index: Array) -> list[Array]:
     return [*merged, index]
 
 
+@jax.jit
 def _sine(angle: Array) -> Array:
     """sin on [−π/2, π/2] to 1e-7, by its series: `jnp.sin` is a scalar library call."""
     square = angle * angle
@@ -167,6 +169,7 @@ def _sine(angle: Array) -> Array:
     return angle * total
 
 
+@jax.jit
 def _cotangent(angle: Array) -> Array:
     """cot on (0, π) to 1e-6, as a Padé quotient: `jnp.tan` is a scalar library call."""
     folded = jnp.maximum(jnp.minimum(angle, math.pi - angle), 1e-8)

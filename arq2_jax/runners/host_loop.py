@@ -60,6 +60,7 @@ class Stepper:
     def __init__(self, job: Job, run: Run) -> None:
         self._blank = compiled(_blank_batch, job, run)(job, run)
         self._turn = compiled(_turn, job, run, self._blank, self._score(job, [], []))
+        self._turn.wait()
 
     def ask(self, job: Job, run: Run) -> Asked:
         asked: Asked = self._turn(job, run, self._blank, self._score(job, [], []))

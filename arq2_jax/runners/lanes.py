@@ -84,21 +84,26 @@ class CoreLanes(Lanes):
     """One run at a time on each core. Threads suffice: a compiled call releases the GIL."""
 
     def __init__(self, job: Job, objective: Objective, keys: np.ndarray, threads: int) -> None:
-        super().__init__(job, keys)
         self.objective, self.threads = jax.device_put(objective), min(threads, len(keys))
+        # All four programs are asked for before any is used, so that they compile side by side.
+        run = compiled(search.begin, job, keys[0]).outputs
+        given, keep = (job.once_begun(), self.objective, run), _passes_for(objective)
+        self._start = compiled(loop.start_one, *given, keep=keep)
+        self._advance = compiled(loop.advance_one, *given, np.int32(0), keep=keep)
+        compiled(search.report, job.once_begun(), run)
+        super().__init__(job, keys)
 
     def prepare(self) -> None:
-        self._advance = compiled(
-            loop.advance_one,
-            self.job,
-            self.objective,
-            self.runs[0],
-            np.int32(0),
-            keep=_passes_for(self.objective),
-        )
+        self._start.wait()
+        self._advance.wait()
 
     def advance(self, lane: int, evaluations: int) -> None:
-        run = self._advance(self.job, self.objective, self.runs[lane], np.int32(evaluations))
+        given = self.job, self.objective, self.runs[lane]
+        run = (
+            self._advance(*given, np.int32(evaluations))
+            if self.started(lane)
+            else self._start(*given)
+        )
         self.runs[lane] = jax.block_until_ready(run)
 
 
@@ -133,6 +138,7 @@ class StackLanes(Lanes):
             mesh=self.mesh,
             stride=self.stride,
         )
+        self._advance.wait()
 
     def advance(self, lane: int, evaluations: int) -> None:
         runs = jax.device_put(self.runs[lane], self._by_run)

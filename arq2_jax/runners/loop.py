@@ -1,6 +1,6 @@
 """The compiled loop, for one run or for a stack of runs under `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -57,44 +57,50 @@ def _limit(job: Job, run: Run, evaluations: Array) -> Array:
     return run.state.nfev + jnp.minimum(evaluations, job.budget - run.state.nfev)
 
 
-def _by_turns(loops: list[Callable[[Run], Run]], unfinished: Wanted, run: Run) -> Run:
+def _by_turns(loops: Sequence[Callable[[Run], Run]], unfinished: Wanted, run: Run) -> Run:
     """Each kind of step has its own loop: a `cond` would copy the state, or run both kinds."""
     if len(loops) == 1:
         return loops[0](run)
     return lax.while_loop(unfinished, lambda run: loops[1](loops[0](run)), run)
 
 
-def advance_one(job: Job, objective: Objective, run: Run, evaluations: Array) -> Run:
-    """Take steps until `evaluations` more are spent, or the run ends."""
-    limit = _limit(job, run, evaluations)
+def _recorded(job: Job, step: Step, run: Run) -> Run:
+    after, score = step(run)
+    if run.history is None:
+        return after
+    # A loop that turns at most once writes in place, where a `cond` would copy.
+    written = lax.while_loop(
+        lambda log: history.is_behind(job, log, after.state),
+        lambda log: search.record(job, log, run, after, score),
+        run.history,
+    )
+    return after._replace(history=written)
 
-    def recorded(step: Step, run: Run) -> Run:
-        after, score = step(run)
-        if run.history is None:
-            return after
-        # A loop that turns at most once writes in place, where a `cond` would copy.
-        written = lax.while_loop(
-            lambda log: history.is_behind(job, log, after.state),
-            lambda log: search.record(job, log, run, after, score),
-            run.history,
-        )
-        return after._replace(history=written)
+
+def start_one(job: Job, objective: Objective, run: Run) -> Run:
+    """Evaluate the initial population."""
+    _, first = _steps(job, objective, evaluation.real_rows)[0]
+    return _recorded(job, first, run)
+
+
+def advance_one(job: Job, objective: Objective, run: Run, evaluations: Array) -> Run:
+    """Take steps of a started run until `evaluations` more are spent, or it ends."""
+    limit = _limit(job, run, evaluations)
 
     def repeat(wanted: Wanted, step: Step, run: Run) -> Run:
         return lax.while_loop(
-            lambda run: wanted(run) & (run.state.nfev < limit), partial(recorded, step), run
+            lambda run: wanted(run) & (run.state.nfev < limit), partial(_recorded, job, step), run
         )
 
-    (unstarted, first), *later = _steps(job, objective, evaluation.real_rows)
-    run = lax.cond(unstarted(run), partial(recorded, first), lambda run: run, run)
+    _, *later = _steps(job, objective, evaluation.real_rows)
     loops = [partial(repeat, wanted, step) for wanted, step in later]
-    return _by_turns(loops, lambda run: run.running & (run.state.nfev < limit), run)  # type: ignore[arg-type]
+    return _by_turns(loops, lambda run: run.running & (run.state.nfev < limit), run)
 
 
 def advance_stack(
     job: Job, objective: Objective, runs: Run, evaluations: Array, *, stride: int = STRIDE
 ) -> Run:
-    """As `advance_one`, in lockstep. A run that has ended is computed too, and left unchanged."""
+    """As `start_one` and `advance_one`, in lockstep. An ended run is computed, but not changed."""
     limit = _limit(job, runs, evaluations)
 
     def masked(wanted: Wanted, step: Step, run: Run) -> Run:
@@ -113,7 +119,7 @@ def advance_stack(
     start = jax.vmap(partial(masked, unstarted, first))
     runs = lax.cond(unstarted(runs).any(), start, lambda runs: runs, runs)
     loops = [partial(repeat, wanted, step) for wanted, step in later]
-    return _by_turns(loops, lambda runs: (runs.running & (runs.state.nfev < limit)).any(), runs)  # type: ignore[arg-type]
+    return _by_turns(loops, lambda runs: (runs.running & (runs.state.nfev < limit)).any(), runs)
 
 
 def with_history(job: Job, before: Run, after: Run, score: Score) -> Run:

@@ -98,8 +98,9 @@ def inside_trace(job: Job, objective: Objective, keys: Array, parallel: Parallel
     if parallel == "map":
 
         def whole_run(key: Array) -> Report:
-            run = loop.advance_one(job, objective, search.begin(job, key), job.budget)
-            return search.report(job, run)
+            run = search.begin(job, key)
+            run = lax.cond(run.running, partial(loop.start_one, job, objective), lambda x: x, run)
+            return search.report(job, loop.advance_one(job, objective, run, job.budget))
 
         return lax.map(whole_run, keys)
     if not isinstance(parallel, Mesh):

@@ -1,7 +1,8 @@
-"""Compile once, on the caller's thread, with the options that suit a CPU."""
+"""Compile once, with the options that suit a CPU."""
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -23,9 +24,25 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 
 
+class Program:
+    """A traced function that XLA compiles in the background, while Python traces the next."""
+
+    def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
+        self.outputs = jax.tree.map(
+            lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, weak_type=out.weak_type),
+            lowered.out_info,
+        )
+        thread = ThreadPoolExecutor(1, thread_name_prefix="arq2-compile")
+        self.wait = thread.submit(_finish, lowered, options).result
+        thread.shutdown(wait=False)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.wait()(*args)
+
+
 def compiled(
     function: Callable[..., Any], *args: Any, keep: tuple[str, ...] = (), **static: Any
-) -> Callable[..., Any]:
+) -> Program:
     """`function(*args, **static)` as a program for arguments like these, from any thread.
 
     JAX's settings are per thread, so a plain `jit` would trace again in each worker. `keep` names
@@ -66,14 +83,17 @@ def _compile(
     context: tuple[Any, ...],
     keep: tuple[str, ...],
     **static: Any,
-) -> Callable[..., Any]:
+) -> Program:
     bound = functools.wraps(function)(functools.partial(function, **static))
     lowered = jax.jit(bound).lower(*jax.tree.unflatten(structure, kinds))
     placed = (device for kind in kinds if kind.sharding for device in kind.sharding.device_set)
     if next(placed, default_device()).platform != "cpu":
-        return lowered.compile()
+        return Program(lowered, {})
     passes = ",".join(name for name in (SPLIT_OVER_CORES, PAIRWISE_SUMS) if name not in keep)
-    options = CPU_OPTIONS | {"xla_disable_hlo_passes": passes}
+    return Program(lowered, CPU_OPTIONS | {"xla_disable_hlo_passes": passes})
+
+
+def _finish(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:
