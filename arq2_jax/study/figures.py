@@ -103,7 +103,8 @@ def scaling(study: Study) -> Figure:
     for ax, (name, by_method) in zip(axes, series.items(), strict=True):
         for method, points in by_method.items():
             ax.plot(*np.array(sorted(points)).T, marker="o", **styles[method])
-        ax.set(title=literal(name), xlabel="dimension", ylabel="seconds per run", ylim=(0, None))
+        ax.set(title=literal(name), xlabel="dimension", ylabel="seconds per run")
+        ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     plotting.add_legend(figure, styles)
     return figure
 

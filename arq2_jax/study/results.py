@@ -61,7 +61,7 @@ class Cell:
 
     @property
     def seconds_per_run(self) -> float:
-        """Processor time where it is known: it hardly depends on the cores or their other work."""
+        """Processor time where it is known: it depends less on the cores than wall time does."""
         return (self.cpu_seconds or self.seconds) / len(self.values)
 
 
