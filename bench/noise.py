@@ -26,6 +26,8 @@ NOISES = {
     "multiplicative": lambda f, normal, heavy: f * (1 + 0.2 * normal),
     "heavy-tailed": lambda f, normal, heavy: f + heavy,
 }
+GAUSSIAN = (0, 1)  # The first two.
+METHODS = ("arq2+", "arq2")
 
 
 def measure(x: jax.Array, key: jax.Array, case: jax.Array) -> jax.Array:
@@ -61,38 +63,55 @@ def pycma_point(function: Any, noise: Any, seed: int) -> np.ndarray:
     return strategy.result.xfavorite
 
 
+def solve(function: int, noise: int, *, fun: Any = measure, **options: Any) -> aj.Result:
+    options = {"budget": BUDGET, "seed": range(RUNS), "dtype": np.float64, **options}
+    return aj.minimize(
+        fun, np.full(DIM, -EDGE), EDGE, args=(np.array([function, noise]),), **options
+    )
+
+
+def true_values(function: Any, points: Any) -> np.ndarray:
+    return np.array([function(np.asarray(x) - OPTIMUM) for x in points])
+
+
+def print_race(pycma_runs: int) -> None:
+    rows = []
+    for (i, name), (j, kind) in itertools.product(enumerate(FUNCTIONS), enumerate(NOISES)):
+        points = [solve(i, j, method=method, noisy=True).x for method in METHODS]
+        points.append(solve(i, j, fun=measure_unaware).x)
+        points.append([pycma_point(FUNCTIONS[name], NOISES[kind], n) for n in range(pycma_runs)])
+        rows.append([name, kind, *(np.median(true_values(FUNCTIONS[name], x)) for x in points)])
+    print_table(
+        f"Median true value; D = {DIM}, {BUDGET:,} evaluations, {RUNS} runs ({pycma_runs} of pycma)",
+        ["function", "noise", *(f"{method}, noisy" for method in METHODS), "arq2, plain", "pycma"],
+        rows,
+    )
+    for column, method in enumerate(METHODS, start=2):
+        wins = sum(row[column] < min(row[-2:]) for row in rows)
+        print(f"{method}, noisy: better than both peers in {wins} of {len(rows)} cases")
+
+
+def print_coverage() -> None:
+    """Runs with one seed meet the same noise, so every case gets seeds of its own."""
+    seeds = itertools.count()
+    for method in METHODS:
+        covered = []
+        for (i, function), j in itertools.product(enumerate(FUNCTIONS.values()), GAUSSIAN):
+            runs = solve(i, j, method=method, noisy=True, seed=list(itertools.islice(seeds, 75)))
+            covered.extend(abs(runs.fun - true_values(function, runs.x)) <= 1.96 * runs.stderr)
+        print(
+            f"{method}: fun ± 1.96·stderr covers the true value in {np.mean(covered):.1%} of "
+            f"{len(covered)} runs with Gaussian noise"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pycma-runs", type=int, default=7)
     options = parser.parse_args()
     print_setting("cma")
-    rows, covered = [], {"arq2+": [], "arq2": []}
-    job = {"lower": np.full(DIM, -EDGE), "upper": EDGE, "budget": BUDGET, "seed": range(RUNS)}
-    for (row, name), (column, kind) in itertools.product(enumerate(FUNCTIONS), enumerate(NOISES)):
-
-        def truth(points: Any, function: Any = FUNCTIONS[name]) -> np.ndarray:
-            return np.array([function(np.asarray(x) - OPTIMUM) for x in points])
-
-        case = job | {"args": (np.array([row, column]),), "dtype": np.float64}
-        told = {m: aj.minimize(measure, method=m, noisy=True, **case) for m in covered}
-        peer = [pycma_point(FUNCTIONS[name], NOISES[kind], n) for n in range(options.pycma_runs)]
-        points = [runs.x for runs in told.values()] + [aj.minimize(measure_unaware, **case).x, peer]
-        rows.append([name, kind, *(np.median(truth(each)) for each in points)])
-        for method, runs in told.items():
-            if kind != "heavy-tailed":
-                covered[method].extend(abs(runs.fun - truth(runs.x)) <= 1.96 * runs.stderr)
-    print_table(
-        f"Median true value; D = {DIM}, {BUDGET:,} evaluations, {RUNS} runs "
-        f"({options.pycma_runs} of pycma)",
-        ["function", "noise", "arq2+, noisy", "arq2, noisy", "arq2, plain", "pycma"],
-        rows,
-    )
-    for place, (method, hits) in enumerate(covered.items(), start=2):
-        wins = sum(row[place] < min(row[-2:]) for row in rows)
-        print(
-            f"{method}, noisy: better than both peers in {wins} of {len(rows)} cases; fun ± 1.96 "
-            f"stderr covers the truth in {np.mean(hits):.1%} of {len(hits)} Gaussian-noise runs"
-        )
+    print_race(options.pycma_runs)
+    print_coverage()
 
 
 if __name__ == "__main__":

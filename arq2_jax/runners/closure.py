@@ -50,7 +50,7 @@ def outer_values(function: Any) -> tuple[Hashable, ...]:
     return tuple(keys)
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     if isinstance(value, int | float | complex | str):
         return type(value), value
     if isinstance(value, np.ndarray):

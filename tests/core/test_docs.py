@@ -1,5 +1,7 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
+import doctest
+import importlib
 import re
 
 import jax
@@ -8,6 +10,7 @@ import pytest
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_EXAMPLES = [path for path in sorted(ROOT.glob("*_jax/**/*.py")) if ">>>" in path.read_text()]
 # The other pages' examples are whole studies, which take minutes.
 QUICK = "README minimize outside-jax long-runs adapters noise-and-gradients adding-a-method"
 
@@ -21,6 +24,13 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     assert examples
     with jax.enable_x64(False):
         exec("\n".join(examples), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)
+def test_the_docstrings_run(path):
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    outcome = doctest.testmod(module)
+    assert outcome.attempted and not outcome.failed
 
 
 def anchors(page):
