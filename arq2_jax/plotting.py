@@ -134,7 +134,11 @@ def draw_spread(ax: Axes, samples: Sequence[np.ndarray], colors: Sequence[str]) 
     for position, (sample, color) in enumerate(zip(finite, colors, strict=True)):
         offsets = np.linspace(-0.2, 0.2, len(sample) + 2)[1:-1]
         ax.plot(position + offsets, sample, ".", color=color, markersize=4, alpha=0.7)
-    scale_values(ax, np.concatenate(finite))
+    values = np.concatenate(finite)
+    medians = [np.median(sample) for sample in finite if sample.size]
+    if medians and min(medians) > values.max() / 100:
+        values = np.array(medians)  # A few tiny values must not squeeze every box to a line.
+    scale_values(ax, values)
 
 
 def scale_values(ax: Axes, values: np.ndarray) -> None:

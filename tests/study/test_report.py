@@ -117,3 +117,8 @@ def test_sensitivity_places_the_default_among_the_variants(made_up):
 def test_a_figure_without_its_data_says_what_to_add(made_up, draw):
     with pytest.raises(ValueError, match="add"):
         draw(made_up({("m", "p"): [1.0]}))
+
+
+@pytest.mark.parametrize(("values", "scale"), [([1e-30, 1, 2], "linear"), ([1e-9, 1e-8, 2], "log")])
+def test_the_spread_is_scaled_for_its_boxes(made_up, values, scale):
+    assert figures.spread(made_up({("m", "p"): values})).axes[0].get_yscale() == scale
