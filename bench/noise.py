@@ -82,7 +82,7 @@ def print_race(pycma_runs: int) -> None:
         points.append([pycma_point(FUNCTIONS[name], NOISES[kind], n) for n in range(pycma_runs)])
         rows.append([name, kind, *(np.median(true_values(FUNCTIONS[name], x)) for x in points)])
     print_table(
-        f"Median true value; D = {DIM}, {BUDGET:,} evaluations, {RUNS} runs ({pycma_runs} of pycma)",
+        f"Median true value after {BUDGET:,} evaluations: {RUNS} runs ({pycma_runs} of pycma)",
         ["function", "noise", *(f"{method}, noisy" for method in METHODS), "arq2, plain", "pycma"],
         rows,
     )
