@@ -65,8 +65,10 @@ def report_bbob(results: Results, figure: Path) -> None:
     cases = [scores(results, [*OURS, *PEERS], *case) for case in CASES]
     rows = [[method, *(f"{case[method].mean():.3f}" for case in cases)] for method in cases[0]]
     rows.append(["best peer per function", *(f"{best_peers(case).mean():.3f}" for case in cases)])
-    leads = [case["arq2+"] - max((case[peer] for peer in PEERS), key=np.mean) for case in cases]
-    rows.append(["lead over the best peer", *map(with_error, leads)])
+    for label, first in (("lead over the best peer", 0), ("the same, without f1 to f5", 5)):
+        rivals = [max((case[peer][first:] for peer in PEERS), key=np.mean) for case in cases]
+        leads = [case["arq2+"][first:] - rival for case, rival in zip(cases, rivals, strict=True)]
+        rows.append([label, *map(with_error, leads)])
     leads = [case["arq2+"] - best_peers(case) for case in cases]
     rows.append(["lead over the best per function", *map(with_error, leads)])
     table(["", *(f"D = {dim}, {multiple:,}·D" for dim, multiple in CASES)], rows)
