@@ -1,10 +1,12 @@
-"""Control flow that spares a CPU the copying of large arrays."""
+"""Control flow that spares a CPU work on large arrays."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 _Tree = TypeVar("_Tree")
 
@@ -24,3 +26,14 @@ def update_if(due: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tr
     return lax.platform_dependent(
         cpu=loop, default=lambda: lax.cond(due, update, lambda x: x, value)
     )
+
+
+def on_one_core(looped: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:
+    """`looped` for a single run on a CPU; the equal `whole` under `vmap` and on accelerators."""
+    single = custom_vmap(looped)
+
+    @single.def_vmap
+    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        return jax.vmap(whole, [0 if each else None for each in batched])(*arrays), True
+
+    return lambda *arrays: lax.platform_dependent(*arrays, cpu=single, default=whole)

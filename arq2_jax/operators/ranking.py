@@ -70,3 +70,11 @@ def count_before(mask: Array) -> Array:
     index = lax.iota(jnp.uint8, len(mask))
     earlier = mask[None, :] & (index[None, :] < index[:, None])
     return earlier.sum(axis=1, dtype=jnp.uint8).astype(jnp.int32)
+
+
+def true_places(mask: Array, size: int) -> Array:
+    """The indices of the true elements, filled up with zeros to `size` ≥ `len(mask)`."""
+    slots = jnp.where(mask, count_before(mask), size)
+    places = jnp.zeros(size + 1, jnp.int32).at[slots]
+    own = indices(len(mask))
+    return places.set(own, mode="promise_in_bounds", wrap_negative_indices=False)[:size]

@@ -25,7 +25,7 @@ class Lanes(abc.ABC):
     """
 
     threads = 1
-    slice_seconds = 0.05  # how long a lane should advance at a time
+    slice_seconds = 0.2  # how long a lane should advance at a time
 
     def __init__(self, job: Job, keys: np.ndarray) -> None:
         job, self.count = jax.device_put(job), len(keys)
@@ -86,10 +86,11 @@ class CoreLanes(Lanes):
     def __init__(self, job: Job, objective: Objective, keys: np.ndarray, threads: int) -> None:
         self.objective, self.threads = jax.device_put(objective), min(threads, len(keys))
         # All four programs are asked for before any is used, so that they compile side by side.
+        # The longest comes as early as it can.
         run = compiled(search.begin, job, keys[0]).outputs
         given, keep = (job.once_begun(), self.objective, run), _passes_for(objective)
-        self._start = compiled(loop.start_one, *given, keep=keep)
         self._advance = compiled(loop.advance_one, *given, np.int32(0), keep=keep)
+        self._start = compiled(loop.start_one, *given, keep=keep)
         compiled(search.report, job.once_begun(), run)
         super().__init__(job, keys)
 
@@ -112,8 +113,6 @@ class StackLanes(Lanes):
 
     There is more than one stack only if memory is short. They then wait their turn on the host.
     """
-
-    slice_seconds = 0.2
 
     def __init__(
         self, job: Job, objective: Objective, keys: np.ndarray, mesh: Mesh, width: int, stride: int

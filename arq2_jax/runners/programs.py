@@ -21,6 +21,8 @@ CPU_OPTIONS: dict[str, Any] = {
     # The older emitters compile in half the time, and their loops are no slower.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    # A closer look at what is alive spares an iteration some of its copies.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
 

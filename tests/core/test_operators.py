@@ -12,16 +12,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from arq2_jax.operators.adaptation import Controls, learn_means
 from arq2_jax.operators.box import Box
+from arq2_jax.operators.neighbours import nearest
 from arq2_jax.operators.order import Score, best_index, better, gain, total_violation
 from arq2_jax.operators.outliers import find_outliers
-from arq2_jax.operators.population import copy_rows, nearest, settle_claims
-from arq2_jax.operators.ranking import count_before, rank
+from arq2_jax.operators.population import copy_rows, settle_claims
+from arq2_jax.operators.ranking import count_before, rank, true_places
 from arq2_jax.runners import trigonometry
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
 SIZES = [5, 256, 300]  # Counting, at its limit, and sorting.
 rank, count_before, nearest, best_index = map(jax.jit, (rank, count_before, nearest, best_index))
-copy_rows_of_runs = jax.jit(jax.vmap(copy_rows))
+copy_rows_of_runs, nearest_of_runs = jax.jit(jax.vmap(copy_rows)), jax.jit(jax.vmap(nearest))
+true_places = jax.jit(true_places, static_argnums=1)
 settle_claims = jax.jit(settle_claims, static_argnums=3)
 
 
@@ -47,21 +49,24 @@ def test_ranking_is_a_stable_sort(size, constrained, rng):
 
 @pytest.mark.parametrize("size", SIZES)
 @given(rng=generators, share=st.sampled_from([0.0, 0.3, 1.0]))
-def test_count_before(size, rng, share):
+def test_counts_and_places_of_a_mask(size, rng, share):
     mask = rng.random(size) < share
     assert_array_equal(count_before(mask), np.cumsum(mask) - mask)
+    places = np.flatnonzero(mask)
+    assert_array_equal(true_places(mask, size + 1), np.pad(places, (0, size + 1 - len(places))))
 
 
-@pytest.mark.parametrize("dim", [3, 40])
-@given(rng=generators)
-def test_nearest(dim, rng):
-    trials, points, scale = rng.random((6, dim)), rng.random((10, dim)), rng.random(dim)
-    pools = rng.integers(10, size=(6, 4), dtype=np.int32)
-    expected = [
-        min(pool, key=lambda member: np.linalg.norm((points[member] - trial) * scale))
-        for trial, pool in zip(trials, pools, strict=True)
-    ]
-    assert_array_equal(nearest(trials, points, pools, scale), expected)
+@pytest.mark.parametrize("dim", [3, 40, 150])
+@given(rng=generators, share=st.sampled_from([0.0, 0.5, 1.0]))
+def test_nearest_alone_and_under_vmap(dim, rng, share):
+    trials, points, scale = rng.random((9, dim)), rng.random((10, dim)), rng.random(dim)
+    pools, wanted = rng.integers(10, size=(7, 4), dtype=np.int32), rng.random(7) < share
+    distances = np.linalg.norm((points[pools] - trials[:7, None]) * scale, axis=-1)
+    expected = pools[np.arange(7), distances.argmin(axis=1)]
+    given = trials, points, pools, scale, wanted
+    for found in (nearest(*given), nearest_of_runs(*(each[None] for each in given))[0]):
+        assert_array_equal(np.asarray(found)[wanted], expected[wanted])
+        assert (np.asarray(found)[:, None] == pools).any(axis=1).all()
 
 
 @pytest.mark.parametrize("dim", [3, 1300])

@@ -9,8 +9,9 @@ from arq2_jax.methods.arq2.parameters import Parameters
 from arq2_jax.methods.arq2.state import Learning, Tally, Verdict
 from arq2_jax.methods.base import Batch, State
 from arq2_jax.operators.adaptation import Controls, draw_controls, learn_means, staged_pull
+from arq2_jax.operators.neighbours import nearest
 from arq2_jax.operators.order import Score, better, gain
-from arq2_jax.operators.population import nearest, pick, settle_claims
+from arq2_jax.operators.population import pick, settle_claims
 from arq2_jax.operators.ranking import Ranking, count_true
 from arq2_jax.operators.variation import Recipe
 
@@ -38,13 +39,18 @@ def plan_trials(parameters: Parameters, state: State, ranking: Ranking) -> Recip
 
 
 def restricted_tournament(
-    parameters: Parameters, state: State, trials: Array, score: Score, target: Array
+    parameters: Parameters, state: State, rows: Array, score: Score, target: Array
 ) -> Array:
     """The slot that each trial contests: its target's if it beats it, else a near neighbour's."""
-    shape = (len(trials), parameters.tournament_size)
+    shape = (len(target), parameters.tournament_size)
     pools = state.stream.fork("tournament").integers(parameters.population_size, shape)
-    neighbour = nearest(trials, state.population.points, pools, state.box.inverse_width)
-    return jnp.where(better(score, state.population.take(target).score), target, neighbour)
+    beats_target = better(score, state.population.take(target).score)
+    # A trial that beats nobody in its pool loses, whichever is nearest.
+    hopeful = better(score.take(jnp.s_[:, None]), state.population.take(pools).score).any(axis=1)
+    neighbour = nearest(
+        rows, state.population.points, pools, state.box.inverse_width, hopeful & ~beats_target
+    )
+    return jnp.where(beats_target, target, neighbour)
 
 
 def judge(parameters: Parameters, state: State, batch: Batch, score: Score) -> Verdict:
@@ -54,9 +60,7 @@ def judge(parameters: Parameters, state: State, batch: Batch, score: Score) -> V
     trials = slice(parameters._target_count)
     target = recipe.target[trials]
 
-    contested = restricted_tournament(
-        parameters, state, batch.rows[trials], score.take(trials), target
-    )
+    contested = restricted_tournament(parameters, state, batch.rows, score.take(trials), target)
     slots = jnp.concatenate([contested, rescue.members])
     score = score.take(slice(len(slots)))
     holders = state.population.take(slots).score
