@@ -117,7 +117,7 @@ def main() -> None:
     options = parser.parse_args()
     print_setting()
     if hasattr(os, "sched_setaffinity") and cores() > 1:
-        over_cores(2 * options.repeats + 1)
+        over_cores(5 * options.repeats)  # A ratio near its limit of 2 needs a steadier median.
     tables = {axis: over(axis, options.repeats) for axis in AXES}
     if options.plot:
         draw(tables, options.plot)

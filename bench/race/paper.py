@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import itertools
 from pathlib import Path
 
 import jax
@@ -23,26 +24,29 @@ SHIFTED = (
     "weierstrass",
 )
 
-Values = dict[tuple[str, str], np.ndarray]
+# A shift can make a problem harder for any method, which ARQ2's runs on the same copies show.
+SHIFT_COLUMNS = tuple(itertools.product(("arq2+", "arq2"), ("plain", "shifted")))
+
+Values = dict[tuple[str, str, str], np.ndarray]
 
 
 def read_values(path: Path) -> Values:
-    """The runs' final values for each (problem, "plain" or "shifted")."""
+    """The runs' final values for each (problem, method, "plain" or "shifted")."""
     if not path.exists():
         return {}
     with path.open(newline="") as file:
         rows = list(csv.reader(file))[1:]
-    return {(name, copy): np.array(values.split(), float) for name, copy, values in rows}
+    return {tuple(case): np.array(values.split(), float) for *case, values in rows}
 
 
-def solve(name: str, copy: str, seeds: int) -> np.ndarray:
+def solve(name: str, method: str, copy: str, seeds: int) -> np.ndarray:
     problem = problems_jax.get(name)
     if copy == "shifted":
         problem = problems_jax.shifted(problem)
     # Stopping at the best value known saves time, and can only make a mean worse.
     target = problem.best_known + 1e-10 * abs(problem.best_known) + 1e-13
     runs = aj.minimize(
-        problem, problem.lower, problem.upper, method="arq2+", seed=range(seeds), target=target
+        problem, problem.lower, problem.upper, method=method, seed=range(seeds), target=target
     )
     return np.asarray(runs.fun)
 
@@ -55,16 +59,16 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     done = read_values(options.results)
-    wanted = [(name, "plain") for name in problems_jax.PAPER]
-    wanted += [(name, "shifted") for name in SHIFTED]
+    wanted = [(name, "arq2+", "plain") for name in problems_jax.PAPER]
+    wanted += [(name, *column) for name in SHIFTED for column in SHIFT_COLUMNS[1:]]
     with options.results.open("a", newline="", buffering=1) as file:
         writer = csv.writer(file, lineterminator="\n")
         if file.tell() == 0:
-            writer.writerow(("problem", "copy", "values"))
-        for name, copy in wanted:
-            if (name, copy) not in done:
-                values = solve(name, copy, options.seeds)
-                writer.writerow((name, copy, " ".join(f"{value:.13g}" for value in values)))
+            writer.writerow(("problem", "method", "copy", "values"))
+        for case in wanted:
+            if case not in done:
+                values = solve(*case, options.seeds)
+                writer.writerow((*case, " ".join(f"{value:.13g}" for value in values)))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 
 from arq2_jax.study import published
 from bench.race.entrants import ABLATED, OURS, PEERS
-from bench.race.paper import SHIFTED, Values, read_values
+from bench.race.paper import SHIFT_COLUMNS, SHIFTED, Values, read_values
 from bench.race.run import Results, read_results
 from bench.race.suites import FUNCTION_COUNTS, TARGETS, Task, score
 
@@ -127,15 +127,17 @@ def report_paper(values: Values) -> None:
     rows = []
     for name in published.problems():
         best, method = min((published.entries()[m, name].mean, m) for m in published.METHODS)
-        mean = values[name, "plain"].mean()
+        mean = values[name, "arq2+", "plain"].mean()
         gap = published.as_printed(mean) - best
         verdict = "equal" if abs(gap) <= 1e-8 * abs(best) else "better" if gap < 0 else "worse"
         rows.append([name, f"{mean:.10g}", f"{best:.10g}", method, verdict])
     table(["problem", "arq2+", "best published mean", "by", ""], rows)
     print(f"Equal or better on {sum(row[-1] != 'worse' for row in rows)} of {len(rows)}.\n")
-    copies = ("plain", "shifted")
-    rows = [[name, *(f"{values[name, copy].mean():.7g}" for copy in copies)] for name in SHIFTED]
-    table(["problem", *copies], rows)
+    rows = [
+        [name, *(f"{values[name, *column].mean():.5g}" for column in SHIFT_COLUMNS)]
+        for name in SHIFTED
+    ]
+    table(["problem", *map(", ".join, SHIFT_COLUMNS)], rows)
 
 
 def main() -> None:
