@@ -61,6 +61,28 @@ def test_parabola_without_a_minimum_keeps_the_middle(heights):
     assert parabola_minimum(np.array([0.0, 1, 3]), np.array(heights, float)) == 1
 
 
+@jax.jit
+def gives_up(start, record):
+    """After a line that falls from 9 to 5, in a box whose best point is its lower corner."""
+    state = state_at(0, record, Box.between(jnp.zeros(2), jnp.array([1.0, 100.0])))
+    path = descent.begin(state, start)
+    path = path._replace(
+        point=Population(start, Score(jnp.float64(9))), direction=jnp.full(2, -0.001)
+    )
+    rows, _ = descent.propose_line(state, path, len(descent.LENGTHS))
+    values = Score(jnp.array([8.0, 7, 5, 6, 8]))
+    return descent.select_line(state, path, rows, values, state.best.score).finished
+
+
+@pytest.mark.parametrize(
+    ("start", "record", "expected"),
+    [([0.05, 5.0], 4.0, True), ([0.05, 50.0], 4.0, False), ([0.05, 5.0], 6.0, False)],
+    ids=["near and behind", "far in one coordinate", "near but ahead"],
+)
+def test_a_descent_does_not_find_the_best_minimum_again(start, record, expected):
+    assert gives_up(np.array(start), record) == expected
+
+
 def test_fold_is_a_smooth_mirror_that_unfold_inverts():
     places = np.linspace(-3, 3, 6001)[:, None] * np.ones(3)
     points = np.asarray(fold(BOX, places))
@@ -70,7 +92,7 @@ def test_fold_is_a_smooth_mirror_that_unfold_inverts():
     assert_allclose(fold(BOX, unfold(BOX, points)), points, atol=1e-12)
 
 
-@pytest.mark.parametrize("dim", [4, gaussian.FULL_LIMIT + 1])
+@pytest.mark.parametrize("dim", [4, 24, gaussian.FULL_LIMIT + 1])
 def test_one_generation_against_the_textbook(dim):
     rng, samples = np.random.default_rng(dim), 60  # More than one block, and less than two.
     noise = rng.normal(size=(2 * gaussian.BLOCK, dim))
@@ -108,7 +130,8 @@ def test_one_generation_against_the_textbook(dim):
     damping = 1 + c_sigma + 2 * max(0, np.sqrt((mass - 1) / (dim + 1)) - 1)
     expected *= 0.01 * np.exp(c_sigma / damping * (excess - 1))
 
-    assert_allclose(new.mean, 0.01 * factor @ shift, atol=1e-7)
+    c_mean = 1 if mass < dim / 2 else 0.5 if mass > dim else dim / (2 * mass)
+    assert_allclose(new.mean, c_mean * 0.01 * factor @ shift, atol=1e-7)
     assert_allclose(new.step * (new.factor if full else np.diag(new.factor)), expected, atol=1e-7)
 
 

@@ -23,6 +23,7 @@ LENGTHS = 3.0 ** np.arange(-2, 3)  # of one line search, in units of the Newton 
 FIRST_STEP = 0.1  # the largest coordinate of a step that no curvature informs
 ROUGHNESS = 300  # the steepest first slope worth following, in reliefs per box width
 PATIENCE = 30  # give up if this many steps at the present pace would not reach the record
+KNOWN_RADIUS = 0.1  # a descent that trails the record, this near it in every coordinate, gives up
 
 
 class Descent(NamedTuple):
@@ -165,7 +166,14 @@ def parabola_minimum(places: Array, heights: Array) -> Array:
     return places[1] + jnp.where((fall >= 0) & (rise >= 0) & jnp.isfinite(shift), shift, 0)
 
 
-def select_line(state: State, descent: Descent, rows: Array, score: Score) -> Descent:
+def _distance(box: Box, point: Array, other: Array) -> Array:
+    return jnp.abs((point - other) * box.inverse_width).max()
+
+
+def select_line(
+    state: State, descent: Descent, rows: Array, score: Score, record: Score
+) -> Descent:
+    """Take in a line's values. `record` is the best score before this turn."""
     box, base = state.box, descent.point
     score = score.take(slice(len(LENGTHS)))
     winner = best_index(score)
@@ -183,9 +191,12 @@ def select_line(state: State, descent: Descent, rows: Array, score: Score) -> De
     # A miss shortens the line. After two, the gradient is suspect, and then the curvature.
     misses = jnp.where(success, 0, descent.misses + 1)
     measure_again = success | (misses == 2) | (misses == 4)
-    stride = jnp.abs((found.points - base.points) * box.inverse_width).max()
+    stride = _distance(box, found.points, base.points)
     pace = jnp.where(success, 0.5 * descent.pace + gain(found.score, base.score), descent.pace)
     hopeless = PATIENCE * pace < gain(state.best.score, found.score)
+    # Finding the best minimum again would cost as much as several new starts.
+    near_best = _distance(box, found.points, state.best.points) < KNOWN_RADIUS
+    retracing = near_best & better(record, found.score)
     exhausted = (pace < resolution(found.score)) | (stride < jnp.finfo(state.dtype).eps)
     reach = jnp.where(success & longest, descent.reach * LENGTHS[-1].item(), 1)
     return descent._replace(
@@ -197,5 +208,5 @@ def select_line(state: State, descent: Descent, rows: Array, score: Score) -> De
         central=descent.central | (misses == 2),
         misses=misses,
         pace=pace,
-        finished=jnp.where(success, hopeless | exhausted, misses >= 8),
+        finished=jnp.where(success, hopeless | retracing | exhausted, misses >= 8),
     )

@@ -43,6 +43,7 @@ class Gaussian(NamedTuple):
 class Rates(NamedTuple):
     weights: Array  # by rank: the positive ones sum to 1
     mass: Array  # μ_eff
+    mean: Array  # c_m
     step_path: Array  # c_σ
     damping: Array  # d_σ
     shape_path: Array  # c_c
@@ -59,7 +60,7 @@ def widest_step(dim: int) -> float:
 
     With many coordinates, though, a small one leaves some of them in the basin of their start.
     """
-    return 0.15 if dim <= 50 else 0.25
+    return 0.1 if dim <= 50 else 0.25
 
 
 def fold(box: Box, places: Array) -> Array:
@@ -137,7 +138,11 @@ def propose(state: State, gaussian: Gaussian, size: int) -> tuple[Array, Array]:
 
 
 def learning_rates(samples: Array, size: int, dim: int) -> Rates:
-    """Hansen's defaults for λ = `samples`, a float, with weights for `size` ranks."""
+    """The rates for λ = `samples`, a float, with weights for `size` ranks.
+
+    They are Hansen's defaults, except that a large generation moves its mean as little as half the
+    way. The mean then averages over generations too, and follows a rugged landscape's trend.
+    """
     place = indices(size).astype(samples.dtype) + 1
     raw = jnp.where(place <= samples, jnp.log((samples + 1) / (2 * place)), 0)
     good, bad = jnp.maximum(raw, 0), jnp.maximum(-raw, 0)
@@ -152,6 +157,7 @@ def learning_rates(samples: Array, size: int, dim: int) -> Rates:
     return Rates(
         weights=good / good_sum - negative * bad / bad_sum,
         mass=mass,
+        mean=jnp.clip(0.5 * dim / mass, 0.5, 1),
         step_path=step_path,
         damping=1 + step_path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0),
         shape_path=(4 + mass / dim) / (dim + 4 + 2 * mass / dim),
@@ -209,7 +215,7 @@ def adapt(gaussian: Gaussian, noise_of: Callable[[Array], Array], ranks: Array) 
     length = jnp.sqrt((factor * factor).sum() / dim)
     growth = jnp.exp(jnp.minimum(rates.step_path / rates.damping * (excess - 1), 1))
     return gaussian._replace(
-        mean=gaussian.mean + gaussian.step * _shaped(gaussian.factor, shift),
+        mean=gaussian.mean + rates.mean * gaussian.step * _shaped(gaussian.factor, shift),
         step=jnp.minimum(gaussian.step * length * growth, widest_step(dim)),
         factor=factor / length,
         step_path=step_path,

@@ -148,7 +148,9 @@ def _learn(state: State, batch: Batch, score: Score, left: Array) -> tuple[Popul
         path,
     )
     path = update_if(
-        step == Step.LINE, lambda own: descent.select_line(state, own, rows, score), path
+        step == Step.LINE,
+        lambda own: descent.select_line(state, own, rows, score, memory.schedule.record),
+        path,
     )
     search = update_if(
         step == Step.PROBES, lambda own: coordinates.select_probes(state, own, rows, score), search

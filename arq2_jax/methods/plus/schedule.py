@@ -26,7 +26,7 @@ class Policy(NamedTuple):
     shares: tuple[float, ...] = (0.12, 0.05, 0.42, 0.16, 0.25)  # per branch, before any credit
     reward: float = 4.0  # full credit multiplies a share by one more than this
     penalty: float = 1.5  # the surcharge on evaluations since a branch's last record
-    wide_turn: float = 0.35  # the share of the budget that one wide turn plans for
+    wide_turn: float = 0.5  # the share of the budget that one wide turn plans for
 
 
 class Schedule(NamedTuple):

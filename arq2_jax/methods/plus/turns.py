@@ -45,8 +45,8 @@ def is_over(state: State, left: Array) -> Array:
     memory: Memory = state.memory
     plan, search = memory.schedule, memory.coordinates
     dried_up = search.idle // state.dim > SEPARABLE_PATIENCE
-    # A distribution that has beaten the record as a whole may overrun by half.
-    overrun = jnp.where(better(memory.gaussian.level, plan.record), plan.allowance // 2, 0)
+    # A distribution that has beaten the record as a whole may overrun by a tenth.
+    overrun = jnp.where(better(memory.gaussian.level, plan.record), plan.allowance // 10, 0)
     sampled = memory.gaussian.finished | (left + overrun <= 0)
     return lax.select_n(
         plan.branch,
