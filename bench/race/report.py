@@ -14,7 +14,8 @@ from bench.race.paper import SHIFT_COLUMNS, SHIFTED, Values, read_values
 from bench.race.run import Results, read_results
 from bench.race.suites import FUNCTION_COUNTS, TARGETS, Task, score
 
-CASES = [(dim, multiple) for multiple in (100, 1000, 5000) for dim in (10, 20)]
+MULTIPLES = (100, 1000, 5000)  # of D, in the budget
+CASES = [(dim, multiple) for multiple in MULTIPLES for dim in (10, 20)]
 GROUPS = {
     "separable": slice(0, 5),
     "unimodal": slice(5, 14),
@@ -98,17 +99,17 @@ def draw(cases: Sequence[dict[str, np.ndarray]], path: Path) -> None:
 
 
 def report_ablation(results: Results) -> None:
-    case = scores(results, ["arq2+", *ABLATED], 10, 5000)
+    cases = [scores(results, ["arq2+", *ABLATED], 10, multiple) for multiple in MULTIPLES]
+    changes = [{method: case[method] - case["arq2+"] for method in ABLATED} for case in cases]
     rows = [
         [
             method,
-            *(f"{values[group].mean():.2f}" for group in GROUPS.values()),
-            f"{values.mean():.3f}",
-            with_error(values - case["arq2+"]),
+            *(with_error(change[method]) for change in changes),
+            *(f"{changes[-1][method][group].mean():+.2f}" for group in GROUPS.values()),
         ]
-        for method, values in case.items()
+        for method in ABLATED
     ]
-    table(["", *GROUPS, "all", "change"], rows)
+    table(["", *(f"{multiple:,}·D" for multiple in MULTIPLES), *GROUPS], rows)
 
 
 def report_cec(results: Results) -> None:
