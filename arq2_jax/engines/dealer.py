@@ -263,7 +263,7 @@ class Dealer:
     @property
     def is_overdue(self) -> bool:
         """Whether an idle worker should rather have the next batch than a spare point."""
-        in_phases = self.job.method._phase_count(len(self.job.lower)) > 1
+        in_phases = len(self.job.phases) > 1
         patience = (_PATIENCE_IN_PHASES if in_phases else _PATIENCE) * self.out
         return self.has_room and not any(self.queues) and self._heard > patience
 

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -48,20 +47,36 @@ class Packed:
 
     def with_run(self, slot: Array, new: Any, old: Any = None) -> "Packed":
         """Write one run's leaves in place, but for those that are `old`'s own."""
-        words, large, number = self.words, list(self.large), 0
-        olds = jax.tree.leaves(new if old is None else old)
-        every = zip(jax.tree.leaves(new), olds, self.forms, _places(self.forms), strict=True)
-        for leaf, before, form, place in every:
-            changed = (old is None or leaf is not before) and np.size(leaf)
-            if changed and form is None:
-                large[number] = put(large[number], slot, leaf)
-            elif changed and form is not None:
-                row = _bits(jnp.asarray(leaf, form[1])).astype(words.dtype).reshape(1, -1)
-                words = lax.dynamic_update_slice(
-                    words, row, (slot, np.int32(place.start)), **_UNSIGNED
-                )
-            number += form is None
+        leaves, places = jax.tree.leaves(new), _places(self.forms)
+        olds = [None] * len(leaves) if old is None else jax.tree.leaves(old)
+        changed = [at for at, leaf in enumerate(leaves) if leaf is not olds[at] and np.size(leaf)]
+        numbers = (at for at, form in enumerate(self.forms) if form is None)
+        large = [
+            put(stack, slot, leaves[at]) if at in changed else stack
+            for at, stack in zip(numbers, self.large, strict=True)
+        ]
+        words = self.words
+        for size in sorted({_size(self.forms[at]) for at in changed} - {0}):
+            alike = [at for at, form in enumerate(self.forms) if _size(form) == size]
+            own = [at for at in alike if at in changed]
+            span = [at for at in alike if own[0] <= at <= own[-1]]
+            rows = [_row(leaves[at], self.forms[at], words.dtype) for at in span]
+            words = put(words, slot, _joined(rows, slot), np.int32(places[own[0]].start))
         return Packed(words, large, self.structure, self.forms)
+
+
+def _row(leaf: Any, form: Any, word: np.dtype) -> Array:
+    bits = lax.convert_element_type(_bits(jnp.asarray(leaf, form[1])), word)
+    return lax.reshape(bits, (bits.size,)) if bits.ndim > 1 else bits
+
+
+def _joined(rows: list[Array], slot: Array) -> Array:
+    """Rows of one size, end to end. A CPU would compile a kernel for each in a concatenation."""
+    shape = len(rows), rows[0].size
+    tables = (lax.broadcast_in_dim(row, shape, (1,) * row.ndim) for row in rows)
+    # Adding this zero stops XLA from moving each comparison out of the loop over the slots.
+    number = lax.broadcasted_iota(jnp.int32, shape, 0) + lax.min(slot, _ZERO)
+    return lax.select_n(number, *tables).ravel()
 
 
 def put(stack: Array, slot: Array, entry: Array, first: Any = _ZERO) -> Array:
@@ -73,7 +88,7 @@ def put(stack: Array, slot: Array, entry: Array, first: Any = _ZERO) -> Array:
 def pack(stack: Any) -> Packed:
     leaves, structure = jax.tree.flatten(stack)
     is_small = [math.prod(leaf.shape[1:]) <= _SMALL for leaf in leaves]
-    small = list(itertools.compress(leaves, is_small))
+    small = sorted(itertools.compress(leaves, is_small), key=lambda leaf: math.prod(leaf.shape[1:]))
     xp = np if all(isinstance(leaf, np.ndarray) for leaf in small) else jnp
     word = f"u{max(leaf.dtype.itemsize for leaf in small)}"
     words = [
@@ -85,15 +100,26 @@ def pack(stack: Any) -> Packed:
     return Packed(xp.concatenate(words, axis=1), large, structure, forms)
 
 
+def _size(form: Form | None) -> int:
+    return 0 if form is None else math.prod(form[0])
+
+
 @functools.lru_cache(64)
 def _places(forms: tuple[Form | None, ...]) -> list[slice]:
-    sizes: Iterator[int] = (0 if form is None else math.prod(form[0]) for form in forms)
-    return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))
+    """The leaves lie in order of size, so that those of one size can be written together."""
+    order = sorted(range(len(forms)), key=lambda at: _size(forms[at]))
+    ends = dict(zip(order, itertools.accumulate(_size(forms[at]) for at in order), strict=True))
+    return [slice(ends[at] - _size(form), ends[at]) for at, form in enumerate(forms)]
 
 
 def _bits(array: Any) -> Any:
-    return array if array.dtype == bool else array.view(f"u{array.dtype.itemsize}")
+    return array if array.dtype == bool else _viewed(array, np.dtype(f"u{array.dtype.itemsize}"))
+
+
+def _viewed(array: Any, dtype: np.dtype) -> Any:
+    is_jax = isinstance(array, Array)
+    return lax.bitcast_convert_type(array, dtype) if is_jax else array.view(dtype)
 
 
 def _from_bits(words: Any, dtype: np.dtype) -> Any:
-    return words != 0 if dtype == np.bool_ else words.astype(f"u{dtype.itemsize}").view(dtype)
+    return words != 0 if dtype == np.bool_ else _viewed(words.astype(f"u{dtype.itemsize}"), dtype)

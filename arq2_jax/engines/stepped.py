@@ -58,9 +58,11 @@ class SteppedLanes(Stacked, Lanes):
         self._wanted = compiled(groups.wanted, self._jobs, *self._shapes)
 
     def prepare(self, *, fully: bool = False) -> None:
-        """A kind of step is otherwise compiled when a run first wants it."""
-        kinds = range(len(self._kinds) if fully else 2)
-        for programs in list(map(self._programs_for, kinds)):
+        """Python traces one kind of step while others compile. Unlikely ones wait for a run."""
+        job = self.job
+        likely = fully or job.method._takes_all_phases(int(job.budget), len(job.lower))
+        kinds = steps.kinds(job if fully else job.trimmed(), finely=True) if likely else []
+        for programs in [self._programs_for(self._kinds.index(kind)) for kind in kinds or self._kinds[:2]]:
             for program in programs:
                 program.wait()
 

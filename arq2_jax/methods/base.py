@@ -218,8 +218,17 @@ class Method(Settings, abc.ABC):
     # A method with several kinds of iteration may number them as phases. Engines then compile each
     # phase on its own, and only those that a run reaches; runs in lockstep take one at a time.
 
-    def _phase_count(self, dim: int) -> int:
-        return 1
+    def _phases(self, dim: int, *, discrete: bool) -> list[int]:
+        """Those that a run can reach. `discrete` says whether there are integers or choices."""
+        return [0]
+
+    def _for_budget(self, budget: int, dim: int) -> "Method":
+        """A variant without the phases that this budget rules out, which compiles sooner."""
+        return self
+
+    def _takes_all_phases(self, budget: int, dim: int) -> bool:
+        """Whether a run is likely to reach all those of `_for_budget`."""
+        return True
 
     def _phase(self, state: State) -> Array:
         """The phase of the next iteration."""

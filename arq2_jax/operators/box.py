@@ -43,6 +43,11 @@ class Box(NamedTuple):
         return Box(lower, upper, width, _inverse(width), centre)
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether it has integers or choices."""
+        return self.whole is not None or self.choice is not None
+
+    @property
     def corner(self) -> Array:
         """The low corner of the region in which the search starts."""
         return self.lower if self.centre is None else self.centre - 0.5 * self.width

@@ -18,6 +18,7 @@ def update_if(due: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tr
     A `cond` copies what it passes through; a loop that turns at most once does not. On an
     accelerator such a loop would cost a round trip to the host, so there it stays a `cond`.
     """
+    update = jax.jit(update, inline=True)  # Traced once for both.
 
     def loop() -> _Tree:
         return lax.while_loop(

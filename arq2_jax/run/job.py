@@ -76,6 +76,18 @@ class Job:
         """Whether a run has measurements to make once its search has ended."""
         return self.noisy or self.sizes.residuals is not None
 
+    @property
+    def phases(self) -> list[int]:
+        discrete = self.integer is not None or bool(self.region.choices)
+        return self.method._phases(len(self.lower), discrete=discrete)
+
+    def trimmed(self) -> "Job":
+        """Without the phases that its budget rules out, for engines that compile all at once."""
+        if isinstance(self.budget, jax.core.Tracer):
+            return self
+        method = self.method._for_budget(int(self.budget), len(self.lower))
+        return dataclasses.replace(self, method=method)
+
     def with_sizes(self, sizes: Terms) -> "Job":
         method = informed(self.method, sizes, exact=self.polish)._typed(self.lower.dtype)
         return dataclasses.replace(self, method=method, sizes=sizes)

@@ -114,8 +114,7 @@ FIRST, GRADIENT, ERRORS = Kind(Stage.FIRST), Kind(Stage.GRADIENT), Kind(Stage.ER
 
 def kinds(job: Job, *, finely: bool) -> list[Kind]:
     """The kinds of step of a job: as many and as small as can be, or as few."""
-    phases = range(job.method._phase_count(len(job.lower)))
-    fine = [Kind(Stage.SEARCH, phase) for phase in phases] + [Kind(Stage.NOISE)] * job.noisy
+    fine = [Kind(Stage.SEARCH, phase) for phase in job.phases] + [Kind(Stage.NOISE)] * job.noisy
     coarse = [Kind(Stage.BATCH if job.noisy else Stage.SEARCH)]
     last = [GRADIENT] * job.polish + [ERRORS] * uncertainty.is_measured(job)
     return [FIRST, *(fine if finely else coarse), *last]

@@ -45,7 +45,7 @@ def solve(method: Method, state: State, evaluate: Evaluate) -> State:
         return method._next_step(run[0], batch, Score.of(values), phase), wanted
 
     def each_phase(run: tuple[State, Any]) -> tuple[State, Any]:
-        for phase in range(method._phase_count(state.dim)):
+        for phase in method._phases(state.dim, discrete=state.box.is_discrete):
             run = jax.lax.while_loop(partial(is_in, phase), partial(step, phase), run)
         return run
 

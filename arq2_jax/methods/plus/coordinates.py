@@ -52,7 +52,7 @@ def _claim(turn: Turn, search: Coordinates, standing: Standing) -> Claim:
     tuning, dim = turn.tuning, float(turn.dim)
     planned = tuning.coordinates_turn * turn.budget
     return Claim(
-        share=(turn.budget >= tuning.coordinates_least_budget * dim) * tuning.coordinates_share,
+        share=tuning.coordinates_share,
         allowance=jnp.clip(
             planned, tuning.coordinates_shortest * dim, tuning.coordinates_longest * dim
         ),
@@ -174,6 +174,7 @@ SEARCH = Search(
     name="coordinates",
     account=Account.COORDINATES,
     blank=_blank,
+    suits=lambda tuning, budget, dim: budget >= tuning.coordinates_least_budget * dim,
     claim=_claim,
     begin=_begin,
     kinds=(Kind(_propose_probes, _learn_probes), Kind(_propose_merge, _learn_merge)),

@@ -38,11 +38,10 @@ class Evolution(NamedTuple):
 def _claim(turn: Turn, evolution: Evolution, standing: Standing) -> Claim:
     """A long turn follows a trend, and the short ones between try other basins."""
     tuning, dim = turn.tuning, float(turn.dim)
-    repaid = turn.budget >= tuning.evolution_least_budget * dim
     long = jnp.minimum(tuning.evolution_turn * turn.remaining, tuning.evolution_longest * dim)
     is_long = standing.turns % tuning.evolution_long_every == 0
     return Claim(
-        share=repaid * tuning.evolution_share,
+        share=tuning.evolution_share,
         allowance=jnp.where(is_long, long, tuning.evolution_short * dim),
     )
 
@@ -189,6 +188,7 @@ SEARCH = Search(
     name="evolution",
     account=Account.EVOLUTION,
     blank=_blank,
+    suits=lambda tuning, budget, dim: budget >= tuning.evolution_least_budget * dim,
     claim=_claim,
     begin=lambda turn, last, standing, fresh: _unseeded(turn, last.elite.points),
     kinds=(Kind(_propose, _learn),),

@@ -65,6 +65,10 @@ class Informed(ARQ2Plus):
         most = jnp.where((room > 0) & (turn.remaining > 2 * room), most, jnp.inf)
         return wanted._replace(allowance=jnp.minimum(wanted.allowance, most))
 
+    def _takes_all_phases(self, budget: int, dim: int) -> bool:
+        lead = self._newton_tuning.fit_lead if self._setup.fits else self._newton_tuning.sqp_lead
+        return budget > 2 * lead * dim and super()._takes_all_phases(budget, dim)
+
     def _detailed_rows(self, dim: int) -> int:
         return newton.batch_size(dim, self._batch_size(dim)) if dim <= NEWTON_LIMIT else 1
 

@@ -1,9 +1,10 @@
 """One iteration of ARQ2+: a batch of the search whose turn it is, or the handover between two."""
 
+import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from arq2_jax.methods.plus import (
     surrogate,
 )
 from arq2_jax.methods.plus.common import resized
-from arq2_jax.methods.plus.search import Account, Kind, Search, Told, Turn
+from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Told, Turn
 from arq2_jax.methods.plus.tuning import (
     EVOLUTION_LIMIT,
     FULL_LIMIT,
@@ -69,6 +70,7 @@ class ARQ2Plus(Method):
     _hops_with_gradients: ClassVar[bool] = True
     _migrations: ClassVar[tuple[Migration, ...]] = (migration.from_version_1,)
     _tuning: ClassVar[Tuning] = Tuning()
+    _dormant: ClassVar[tuple[str, ...]] = ()  # In a copy, the searches that are not compiled.
 
     population_size: int | None = setting(
         None, 5, static=True, whole=True, why="the best point, a target and three donors"
@@ -79,7 +81,7 @@ class ARQ2Plus(Method):
         return ()
 
     def _searches(self, dim: int, *, discrete: bool) -> list[Search]:
-        """In the order of their first turns. `discrete` must not change the number of kinds."""
+        """In the order of their first turns."""
         serves = [
             (quadratic.SEARCH, dim <= MODEL_LIMIT and not discrete),
             (surrogate.SEARCH, dim <= MODEL_LIMIT and discrete),
@@ -143,11 +145,38 @@ class ARQ2Plus(Method):
         counts = {f"{account.name.lower()}_evaluations": spent[account] for account in Account}
         return {**counts, "turns": plan.total_turns}
 
-    def _phase_count(self, dim: int) -> int:
-        return 1 + len(_kinds(self._searches(dim, discrete=False)))
+    def _phases(self, dim: int, *, discrete: bool) -> list[int]:
+        kinds = enumerate(_kinds(self._searches(dim, discrete=discrete)), 1)
+        return [HANDOVER, *(at for at, (search, _) in kinds if search.name not in self._dormant)]
+
+    def _for_budget(self, budget: int, dim: int) -> Method:
+        every = (*self._searches(dim, discrete=False), *self._searches(dim, discrete=True))
+        suited = {each.name for each in every if each.suits(self._tuning, budget, dim)}
+        return copy.copy(self)._with_dormant(sorted({each.name for each in every} - suited))
+
+    def _takes_all_phases(self, budget: int, dim: int) -> bool:
+        """Above the budgets at which one search may keep the turn to the end."""
+        return budget >= self._tuning.evolution_least_budget * dim and dim <= FULL_LIMIT
+
+    def _with_dormant(self, names: Iterable[str]) -> Self:
+        object.__setattr__(self, "_dormant", tuple(names))
+        return self
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        traced, static = super()._flatten()
+        return traced, (*static, self._dormant)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], traced: Iterable[Any]) -> Self:
+        return super()._unflatten(static[:-1], traced)._with_dormant(static[-1])
 
     def _phase(self, state: State) -> Array:
-        return state.memory.phase
+        """A stored run that is in a dormant search hands over."""
+        phase = state.memory.phase
+        for at, (search, _) in enumerate(_kinds(self._searches_of(state)), 1):
+            if search.name in self._dormant:
+                phase = jnp.where(phase == at, HANDOVER, phase)
+        return phase
 
     def _propose_in(self, phase: int, state: State) -> Batch:
         turn = self._turn(state)
@@ -171,8 +200,9 @@ class ARQ2Plus(Method):
             batch = self._propose_in(phase, state)
             return batch._replace(rows=state.box.pad(batch.rows, self._batch_size(state.dim)))
 
-        phases = range(self._phase_count(state.dim))
-        return lax.switch(self._phase(state), [partial(padded, phase) for phase in phases])
+        phases = self._phases(state.dim, discrete=state.box.is_discrete)
+        place = count_true(jnp.array(phases) < self._phase(state))
+        return lax.switch(place, [partial(padded, phase) for phase in phases])
 
     def select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
         def select(phase: int, kept: tuple[Population, Memory]) -> tuple[Population, Memory]:
@@ -182,14 +212,16 @@ class ARQ2Plus(Method):
                 phase, now, batch._replace(rows=batch.rows[own]), score.take(own)
             )
 
-        kept = state.population, state.memory
-        for phase in range(self._phase_count(state.dim)):
-            kept = update_if(self._phase(state) == phase, partial(select, phase), kept)
+        kept, present = (state.population, state.memory), self._phase(state)
+        for phase in self._phases(state.dim, discrete=state.box.is_discrete):
+            kept = update_if(present == phase, partial(select, phase), kept)
         return kept
 
     def _searches_of(self, state: State) -> list[Search]:
-        discrete = state.box.whole is not None or state.box.choice is not None
-        return self._searches(state.dim, discrete=discrete)
+        return [
+            _declining(search) if search.name in self._dormant else search
+            for search in self._searches(state.dim, discrete=state.box.is_discrete)
+        ]
 
     def _turn(self, state: State, told: Array | int = 0) -> Turn:
         """The run as a search sees it, after `told` more evaluations."""
@@ -250,6 +282,10 @@ class _UnderNoise(ARQ2Plus):
 
     def _searches(self, dim: int, *, discrete: bool) -> list[Search]:
         return [gaussian.WIDE if dim <= EVOLUTION_LIMIT else mirrored.SEARCH]
+
+
+def _declining(search: Search) -> Search:
+    return search._replace(claim=lambda *_: Claim(0, 0), begin=lambda turn, own, *_: own)
 
 
 def _kinds(searches: list[Search]) -> list[tuple[Search, Kind]]:

@@ -60,10 +60,9 @@ def _batch(turn: Turn) -> Array:
 
 def _claim(turn: Turn, model: Quadratic, standing: Standing) -> Claim:
     """The smallest budgets are its own. Somewhat larger ones it shares, after a first descent."""
-    tuning, dim = turn.tuning, float(turn.dim)
-    alone = turn.budget <= tuning.quadratic_alone_below * dim
-    wanted = alone | (~standing.opening & (turn.budget <= tuning.quadratic_below_budget * dim))
-    return Claim(share=wanted * tuning.quadratic_share, allowance=turn.budget, urgent=alone)
+    alone = turn.budget <= turn.tuning.quadratic_alone_below * float(turn.dim)
+    share = (alone | ~standing.opening) * turn.tuning.quadratic_share
+    return Claim(share=share, allowance=turn.budget, urgent=alone)
 
 
 def _around(turn: Turn, centre: Population, known: Population, count: Array) -> Quadratic:
@@ -249,6 +248,7 @@ SEARCH = Search(
     name="quadratic",
     account=Account.LOCAL,
     blank=lambda turn: _around(turn, turn.best, turn.population, jnp.int32(0)),
+    suits=lambda tuning, budget, dim: budget <= tuning.quadratic_below_budget * dim,
     claim=_claim,
     begin=_begin,
     kinds=(Kind(lambda turn, model: (model.trials, _batch(turn)), _learn),),

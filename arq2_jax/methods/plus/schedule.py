@@ -84,6 +84,8 @@ def hand_over(
         jnp.stack([jnp.asarray(entry, jnp.float32) for entry in field])
         for field in zip(*claims, strict=True)
     )
+    suited = [search.suits(turn.tuning, turn.budget, float(turn.dim)) for search in searches]
+    share = jnp.where(jnp.array(suited), share, 0)
     share *= jnp.where(number == holder, turn.tuning.holder_favour, 1).astype(share.dtype)
     behind = jnp.where(urgent > 0, -1, spent.astype(jnp.float32) / share)
     winner = jnp.argmin(jnp.where(share > 0, behind, jnp.inf)).astype(jnp.int32)

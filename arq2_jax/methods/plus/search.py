@@ -154,3 +154,5 @@ class Search(NamedTuple):
     next_kind: Callable[[Turn, Any], ArrayLike] = lambda turn, own: 0
     # The points for `Result.population` after a batch, and how many of them count.
     members: Callable[[Any, Told], tuple[Population, Array]] | None = None
+    # Whether a run may give it a turn, from the tuning, the budget and the dimension.
+    suits: Callable[[Tuning, Any, float], ArrayLike] = lambda tuning, budget, dim: True

@@ -44,9 +44,7 @@ def canonical(box: Box, points: Array) -> Array:
 
 
 def _claim(turn: Turn, model: Surrogate, standing: Standing) -> Claim:
-    tuning = turn.tuning
-    wanted = standing.opening & (turn.budget <= tuning.surrogate_below_budget)
-    return Claim(share=wanted, allowance=tuning.surrogate_turn, urgent=True)
+    return Claim(share=standing.opening, allowance=turn.tuning.surrogate_turn, urgent=True)
 
 
 def _begin(
@@ -172,6 +170,7 @@ SEARCH = Search(
     name="surrogate",
     account=Account.LOCAL,
     blank=lambda turn: _begin(turn, None, None, turn.best),
+    suits=lambda tuning, budget, dim: budget <= tuning.surrogate_below_budget,
     claim=_claim,
     begin=_begin,
     kinds=(Kind(_propose, _learn),),
