@@ -62,7 +62,9 @@ class SteppedLanes(Stacked, Lanes):
         job = self.job
         likely = fully or job.method._takes_all_phases(int(job.budget), len(job.lower))
         kinds = steps.kinds(job if fully else job.trimmed(), finely=True) if likely else []
-        for programs in [self._programs_for(self._kinds.index(kind)) for kind in kinds or self._kinds[:2]]:
+        for programs in [
+            self._programs_for(self._kinds.index(kind)) for kind in kinds or self._kinds[:2]
+        ]:
             for program in programs:
                 program.wait()
 

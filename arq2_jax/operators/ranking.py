@@ -4,10 +4,12 @@ Up to about two hundred elements, counting comparisons is one vectorized operati
 sort. It is quadratic, so larger inputs are sorted.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from arq2_jax.operators.control import materialized
@@ -67,7 +69,7 @@ def rank(score: Score) -> Ranking:
     def in_two_passes() -> Array:
         """Counters as wide as the values keep their vector lanes in step; ties need narrow ones."""
         ahead = total(better(other, own).astype(f"int{8 * score.value.dtype.itemsize}"))
-        keys = ahead.astype(jnp.int32) * COUNTING_LIMIT + index
+        keys = materialized(ahead.astype(jnp.int32) * COUNTING_LIMIT + index)
         return count_true(keys[None, :] < keys[:, None], axis=1)
 
     def in_one_pass() -> Array:
@@ -90,6 +92,24 @@ def count_before(mask: Array) -> Array:
     """For each element, how many earlier ones are true."""
     if len(mask) > COUNTING_LIMIT:
         return jnp.cumsum(mask, dtype=jnp.int32) - mask
+    return lax.platform_dependent(mask, cpu=_count_bits_before, default=_count_pairs_before)
+
+
+@jax.jit  # Traced once for each shape.
+def _count_bits_before(mask: Array) -> Array:
+    """The mask as 32-bit words, whose bits are counted once the later ones are shifted out."""
+    shape = -(-len(mask) // 32), 32
+    bits = lax.pad(mask, False, [(0, -len(mask) % 32, 0)]).reshape(shape).astype(jnp.uint32)
+    words = lax.reduce(
+        bits << lax.broadcasted_iota(jnp.uint32, shape, 1), np.uint32(0), lax.add, [1]
+    )
+    later = (jnp.clip(32 * (at + 1) - indices(len(mask)), 0, 32) for at in range(len(words)))
+    earlier = (words[at] << count.astype(jnp.uint32) for at, count in enumerate(later))
+    return functools.reduce(lax.add, map(lax.population_count, earlier)).astype(jnp.int32)
+
+
+def _count_pairs_before(mask: Array) -> Array:
+    """One launch on an accelerator."""
     index = lax.iota(jnp.uint8, len(mask))
     earlier = mask[None, :] & (index[None, :] < index[:, None])
     return total(earlier.astype(jnp.uint8), 1).astype(jnp.int32)

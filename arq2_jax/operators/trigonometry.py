@@ -1,4 +1,4 @@
-"""Float64 sine and cosine that vectorize on a CPU.
+"""Sine and cosine that vectorize on a CPU.
 
 XLA calls the C library for each element, which is most of the time of an objective such as
 Rastrigin's. These polynomials are within three units in the last place, also near their zeros, and
@@ -8,23 +8,34 @@ several times as fast. An array with an argument too large for them goes to the 
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from arq2_jax.operators.reductions import total
 
-_LARGEST = 2.0**26
 _FEWEST = 48  # For fewer elements the test of their size costs more than it saves.
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
 
 
-def _half_pi_in_pieces() -> list[float]:
-    """π/2 as a sum whose first terms have 26 bits, so that their multiples are exact."""
+class _Precision(NamedTuple):
+    half_bits: int  # Two numbers of this many bits have an exact product.
+    short_pieces: int  # of π/2, with that many bits each
+    degree: int  # of the cosine's polynomial
+
+
+PRECISIONS = {
+    np.dtype("float32"): _Precision(12, 4, 10),
+    np.dtype("float64"): _Precision(26, 3, 16),
+}
+
+
+def _half_pi_in_pieces(precision: _Precision) -> list[float]:
+    """π/2 as a sum whose first terms are so short that their multiples are exact."""
     pieces, rest = [], _HALF_PI
-    for bits in (26, 26, 26, 53):
+    for bits in (*[precision.half_bits] * precision.short_pieces, 53):
         fraction, exponent = math.frexp(rest)
         pieces.append(math.ldexp(round(math.ldexp(fraction, bits)), exponent - bits))
         rest -= Fraction(pieces[-1])
@@ -41,22 +52,24 @@ def _taylor(square: Array, powers: range) -> Array:
 
 
 def _shifted_sine(x: Array, quarter_turns: int) -> Array:
+    precision, info, word = PRECISIONS[x.dtype], np.finfo(x.dtype), np.dtype(f"u{x.dtype.itemsize}")
     turns = lax.round(x * (2 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
-    for piece in _half_pi_in_pieces():
+    for piece in _half_pi_in_pieces(precision):
         x = x - turns * piece
-    # Beside 1.5·2^52, a whole number stands in the lowest bits.
-    quadrant = lax.bitcast_convert_type(turns + (1.5 * 2.0**52 + quarter_turns), jnp.uint64)
+    # Beside this large number, a whole one stands in the lowest bits.
+    quadrant = lax.bitcast_convert_type(turns + (1.5 * 2.0**info.nmant + quarter_turns), word)
     square = x * x
-    sine = x + x * square * _taylor(square, range(3, 17, 2))
-    cosine = 1 + square * _taylor(square, range(2, 18, 2))
-    value = lax.select((quadrant & np.uint64(1)) == 0, sine, cosine)
-    sign = (quadrant >> np.uint64(1)) << np.uint64(63)
-    return lax.bitcast_convert_type(lax.bitcast_convert_type(value, jnp.uint64) ^ sign, x.dtype)
+    sine = x + x * square * _taylor(square, range(3, precision.degree, 2))
+    cosine = 1 + square * _taylor(square, range(2, precision.degree + 1, 2))
+    value = lax.select((quadrant & word.type(1)) == 0, sine, cosine)
+    sign = (quadrant >> word.type(1)) << word.type(info.bits - 1)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(value, word) ^ sign, x.dtype)
 
 
 def _vectorized(library: Callable[[Array], Array], quarter_turns: int) -> Callable[[Array], Array]:
     def on_cpu(x: Array) -> Array:
-        small = total((lax.abs(x) >= _LARGEST).astype(jnp.int64).ravel()) == 0  # Faster than `any`.
+        large = lax.abs(x) >= 2.0 ** PRECISIONS[x.dtype].half_bits
+        small = total(large.astype(f"i{x.dtype.itemsize}").ravel()) == 0  # Faster than `any`.
         return lax.cond(small, lambda x: _shifted_sine(x, quarter_turns), library, x)
 
     @custom_vmap

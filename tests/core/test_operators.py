@@ -24,7 +24,7 @@ from arq2_jax.operators.reductions import largest, total
 pytestmark = pytest.mark.x64
 
 generators = st.integers(0, 2**32).map(np.random.default_rng)
-SIZES = [5, 256, 300]  # Counting, at its limit, and sorting.
+SIZES = [5, 100, 256, 300]  # Counting, at its limit, and sorting.
 rank, count_before, nearest, best_index = map(jax.jit, (rank, count_before, nearest, best_index))
 copy_rows_of_runs, nearest_of_runs = jax.jit(jax.vmap(copy_rows)), jax.jit(jax.vmap(nearest))
 true_places = jax.jit(true_places, static_argnums=1)
@@ -140,16 +140,19 @@ def test_huge_gains_and_infinite_values_stay_out_of_the_adaptation():
 
 
 @pytest.mark.parametrize("name", ["sin", "cos"])
-def test_vectorized_trigonometry_matches_the_library(name):
+@pytest.mark.parametrize(("dtype", "limit"), [(np.float32, 4095), (np.float64, 6e7)])
+def test_vectorized_trigonometry_matches_the_library(name, dtype, limit):
     fast = jax.jit(jax.vmap({"sin": trigonometry.sine, "cos": trigonometry.cosine}[name]))
-    rng = np.random.default_rng(0)
-    near_zeros = np.r_[:10_000, rng.integers(4e7, size=10_000)] * (math.pi / 2)
-    for x in [near_zeros, *(rng.uniform(-1, 1, 20_000) * top for top in (1e-9, 7, 6e7, 1e300))]:
-        exact = getattr(np, name)(x)
-        assert (np.abs(fast(x) - exact) <= 3 * np.spacing(np.abs(exact))).all()
-    special = np.resize([0.0, np.nan], 20_000)
+    rng, most = np.random.default_rng(0), int(limit / (math.pi / 2))
+    near_zeros = np.r_[np.arange(10_000) % most, rng.integers(most, size=10_000)] * (math.pi / 2)
+    for x in [near_zeros, *(rng.uniform(-1, 1, 20_000) * top for top in (1e-9, 7, limit, 1e30))]:
+        exact = getattr(np, name)(x.astype(dtype).astype(float))
+        found = np.asarray(fast(x.astype(dtype)))
+        assert found.dtype == dtype
+        assert (np.abs(found - exact) <= 3 * np.spacing(np.abs(exact).astype(dtype))).all()
+    special = np.resize([0.0, np.nan], 20_000).astype(dtype)
     assert_array_equal(fast(special), getattr(np, name)(special))
-    assert np.isnan(fast(np.full(20_000, np.inf))).all()
+    assert np.isnan(fast(np.full(20_000, np.inf, dtype))).all()
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32])
