@@ -67,6 +67,15 @@ def test_a_journal_and_a_log_of_a_discrete_space(path, folder):
     assert runs.fun.tolist() == [10, 10]
 
 
+@each_version("many-state-*.ckpt")
+def test_arq2_plus_with_many_variables(path, folder):
+    seen = []
+    with pytest.warns(aj.ResumeNotice, match=f"with {made.KILLED_AFTER} of 900"):
+        run = made.solve_with_many_variables(folder, seen.append, path.name)
+    assert len(seen) == 900 - made.KILLED_AFTER and run.nfev == 900
+    assert run.fun == pytest.approx(((run.x - 1) ** 2).sum(), rel=1e-5) and run.fun < 20
+
+
 @each_version("pending.ckpt")
 def test_an_optimizer_with_points_pending(path):
     optimizer = aj.Optimizer.load(path)

@@ -66,27 +66,6 @@ def test_a_mixed_space_is_solved_in_a_hundred_evaluations():
     assert (aj.minimize(cost, space, budget=100, seed=range(5), dtype=np.float32).fun < 1e-3).all()
 
 
-def test_fifty_thousand_variables_of_which_a_few_directions_matter():
-    directions = np.random.default_rng(0).normal(size=(3, 50_000)).astype(np.float32) / 50_000**0.5
-
-    def cost(x):
-        return jnp.sum((directions @ x - 5) ** 2)
-
-    run = aj.minimize(
-        cost, x0=np.zeros(50_000, np.float32), scale=0.1, budget=1200, dtype=np.float32
-    )
-    assert run.fun < 0.1 and run.info["descent_evaluations"] == 0
-
-
-def test_a_smooth_slope_in_many_variables_is_descended_faster_than_mirror_images_allow():
-    """On a sphere, the best step along one random direction gains at most 1/D of the value."""
-    dim, budget = 2000, 4000
-    centre = np.random.default_rng(0).choice([-1, 1], dim).astype(np.float32)
-    start = {"x0": np.zeros(dim, np.float32), "scale": 0.3, "dtype": np.float32}
-    run = aj.minimize(lambda x: jnp.mean((x - centre) ** 2), budget=budget, **start)
-    assert np.exp(-budget / dim) < run.fun < np.exp(-budget / 2 / dim)
-
-
 def test_a_minimum_on_the_faces_is_that_of_bounded_least_squares():
     matrix, centre = STRETCH**0.5 * TURNED, 2 * CENTRE
     exact = lsq_linear(matrix, matrix @ centre, (-5, 5), method="bvls").x

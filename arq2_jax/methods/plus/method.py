@@ -68,7 +68,7 @@ class ARQ2Plus(Method):
 
     name: ClassVar[str] = "arq2+"
     _hops_with_gradients: ClassVar[bool] = True
-    _migrations: ClassVar[tuple[Migration, ...]] = (migration.from_version_1,)
+    _migrations: ClassVar[tuple[Migration, ...]] = migration.CHAIN
     _tuning: ClassVar[Tuning] = Tuning()
     _dormant: ClassVar[tuple[str, ...]] = ()  # In a copy, the searches that are not compiled.
 

@@ -18,3 +18,11 @@ def from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "memory/schedule/evaluations": (spent + running).astype(np.int32),
         "memory/schedule/total_turns": np.asarray(turns.sum(), np.int32),
     }
+
+
+def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The mirrored search has no floor for its step. Its `lead` and `trend` begin afresh."""
+    return {name: x for name, x in arrays.items() if name != "memory/searches/mirrored/floor"}
+
+
+CHAIN = from_version_1, from_version_2

@@ -4,8 +4,9 @@ The usual rule for σ needs about D evaluations to notice anything. This one com
 shorter version of the mean's last move (Hansen's two-point adaptation), which takes two. With many
 variables, those two are also far better points than any sample.
 
-That rule alone would shrink σ into the first dip of a rugged landscape, such as a control policy's.
-So around a user's start the samples keep a least distance, which falls to zero over the first turn.
+On a rugged landscape, such as a control policy's, or under noise, that comparison is a toss of a
+coin, and σ would wander off. It shows in that samples beat both points. σ then follows only a clear
+trend, and the mean follows the best samples, which may have found a new behaviour.
 
 A mirror image cancels the curvature, and tells nothing new of the slope. So where curvature hardly
 disturbs the ranks, the second sample of a pair mostly takes a direction of its own.
@@ -32,24 +33,29 @@ class Mirrored(NamedTuple):
     mean: Array
     move: Array  # its last
     step: Array  # σ
-    floor: Array  # of the samples' σ, before it has fallen
     scales: Array  # with a mean square of 1
     bend: Array  # the share of the ranks' variance that mirror images have in common
+    lead: Array  # the recent share of generations in which a probe beat every sample
+    trend: Array  # the recent mean of the probes' verdicts: 1 for the longer, −1 for the shorter
     finished: Array
 
 
+def _first_step(turn: Turn) -> float:
+    tuning = turn.tuning
+    return tuning.mirrored_step_if_open / SCALES_ACROSS if turn.is_open else tuning.mirrored_step
+
+
 def _around(turn: Turn, start: Array) -> Mirrored:
-    first = 1 / SCALES_ACROSS if turn.is_open else turn.tuning.mirrored_step
-    step, ones = jnp.asarray(first, turn.dtype), jnp.ones_like(start)
-    mean, bend = unfold(turn.box, start), jnp.asarray(0.5, turn.dtype)
-    return Mirrored(mean, 0 * ones, step, 0 * step, ones, bend, jnp.bool_(False))
+    step, half = jnp.asarray(_first_step(turn), turn.dtype), jnp.asarray(0.5, turn.dtype)
+    mean, ones = unfold(turn.box, start), jnp.ones_like(start)
+    return Mirrored(mean, 0 * ones, step, ones, half, half, 0 * half, jnp.bool_(False))
 
 
 def _claim(turn: Turn, strategy: Mirrored, standing: Standing) -> Claim:
     tuning, dim = turn.tuning, float(turn.dim)
     short = turn.budget < tuning.mirrored_below_budget * dim
     wanted = short | turn.is_open | (turn.dim > EVOLUTION_LIMIT)
-    allowance = jnp.maximum(tuning.mirrored_turn * turn.budget, tuning.mirrored_cooling * dim)
+    allowance = jnp.maximum(tuning.mirrored_turn * turn.budget, tuning.mirrored_shortest * dim)
     return Claim(wanted * tuning.mirrored_share, allowance)
 
 
@@ -57,14 +63,7 @@ def _begin(turn: Turn, paused: Mirrored, standing: Standing, fresh: object) -> M
     """It goes on where it was, unless it had ended or another search has found better."""
     begun = _around(turn, turn.best.points)
     goes_on = chosen(standing.holds_record, paused, paused._replace(mean=begun.mean))
-    floor = jnp.where(turn.is_open & (standing.turns == 0), turn.tuning.mirrored_floor, 0)
-    return chosen(paused.finished, begun, goes_on)._replace(floor=floor * begun.step)
-
-
-def _floor(turn: Turn, strategy: Mirrored) -> Array:
-    span = jnp.minimum(turn.allowance, turn.tuning.mirrored_cooling * float(turn.dim))
-    heat = jnp.maximum(1 - (turn.allowance - turn.left) / span, 0)
-    return strategy.floor * heat.astype(turn.dtype) ** 2
+    return chosen(paused.finished, begun, goes_on)
 
 
 def _noise(turn: Turn) -> Array:
@@ -82,13 +81,13 @@ def _pairing(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
 
 def _propose(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
     probes = turn.tuning.mirrored_probe * jnp.array([[1], [-1]], turn.dtype) * strategy.move
-    steps = jnp.maximum(strategy.step, _floor(turn, strategy)) * strategy.scales * _noise(turn)
+    steps = strategy.step * strategy.scales * _noise(turn)
     _, signs = _pairing(turn, strategy)
     rows = fold(turn.box, strategy.mean + jnp.concatenate([probes, steps, signs * steps]))
     return rows, jnp.int32(len(rows))
 
 
-def _merits(samples: Score) -> tuple[Array, Array, Array]:
+def _merits(samples: Score) -> tuple[Array, Array]:
     """For each pair, its two ranks between −1 and 1, and a slope between −2 and 2.
 
     The slope ranks the differences within the pairs, from which the curvature cancels.
@@ -96,42 +95,71 @@ def _merits(samples: Score) -> tuple[Array, Array, Array]:
     pairs, dtype = len(samples.value) // 2, samples.value.dtype
     own, other = samples.take(jnp.s_[:, None]), samples.take(jnp.s_[None, :])
     wins = count_true(better(own, other), axis=1) - count_true(better(other, own), axis=1)
-    ahead, behind = (wins.astype(dtype) / (2 * pairs)).reshape(2, pairs)
+    ranks = (wins.astype(dtype) / (2 * pairs)).reshape(2, pairs)
     first, second = samples.take(slice(pairs)), samples.take(slice(pairs, None))
     gaps = gain(first, second) + gain(second, first)
     sizes = (2 * count_true(gaps < gaps[:, None], axis=1) + 1).astype(dtype) / pairs
-    return ahead, behind, jnp.sign(ahead - behind) * sizes
+    return ranks, jnp.sign(ranks[0] - ranks[1]) * sizes
+
+
+def _smoothness(turn: Turn, strategy: Mirrored) -> Array:
+    """From 0 on a rugged landscape to 1 on a smooth one."""
+    rugged, smooth = turn.tuning.mirrored_rugged_lead, turn.tuning.mirrored_smooth_lead
+    return jnp.clip((strategy.lead - rugged) / (smooth - rugged), 0, 1)
+
+
+def _weights(turn: Turn, strategy: Mirrored, ranks: Array, slopes: Array) -> Array:
+    """Of the first and the second steps of the pairs, in the mean's move."""
+    mirrors, _ = _pairing(turn, strategy)
+    even = jnp.where(mirrors, jnp.stack([slopes, 0 * slopes]), 2 * ranks)
+    greedy = jnp.exp(turn.tuning.mirrored_greed * ranks)
+    greedy -= greedy.mean()
+    greedy = jnp.where(mirrors, jnp.stack([greedy[0] - greedy[1], 0 * slopes]), greedy)
+    greedy *= jnp.sqrt((even**2).sum() / jnp.maximum((greedy**2).sum(), 1e-9))
+    return jnp.where(_smoothness(turn, strategy) > 0.5, even, greedy)
+
+
+def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
+    """Of log σ, in units of the adaptation's rate. Where it is rugged, σ creeps up and ends low."""
+    tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
+    chance = jnp.clip(strategy.trend, -tuning.mirrored_chance, tuning.mirrored_chance)
+    creeps = strategy.step < tuning.mirrored_creep_until * _first_step(turn)
+    lateness = jnp.maximum(1 - turn.remaining / turn.budget / tuning.mirrored_late, 0)
+    drift = creeps * tuning.mirrored_creep - lateness * tuning.mirrored_settling
+    cautious = tuning.mirrored_trend_gain * (strategy.trend - chance) + drift.astype(turn.dtype)
+    return smoothness * (verdict + tuning.mirrored_daring) + (1 - smoothness) * cautious
 
 
 def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
-    tuning, noise = turn.tuning, _noise(turn)
-    ahead, behind, slopes = _merits(told.score.take(slice(PROBES, None)))
-    levels, (mirrors, signs) = ahead + behind, _pairing(turn, strategy)
-    first, second = jnp.where(mirrors, slopes, 2 * ahead), jnp.where(mirrors, 0, 2 * behind)
-    move = (
-        strategy.step * strategy.scales * (product(first, noise) + signs * product(second, noise))
-    )
-    move *= tuning.mirrored_pace / len(noise)
+    tuning, noise, samples = turn.tuning, _noise(turn), told.score.take(slice(PROBES, None))
+    (ranks, slopes), (mirrors, signs) = _merits(samples), _pairing(turn, strategy)
+    first, second = _weights(turn, strategy, ranks, slopes)
+    move = product(first, noise) + signs * product(second, noise)
+    move *= strategy.step * strategy.scales * (tuning.mirrored_pace / len(noise))
+    levels = ranks.sum(axis=0)
     learning = tuning.mirrored_learning / (len(noise) * turn.dim) ** 0.5
     learning *= mirrors.astype(turn.dtype)  # In other pairs the slope blurs the levels.
     scales = strategy.scales * jnp.exp(learning * product(levels, noise * noise))
+    bend = (levels**2).sum() / jnp.maximum(2 * (ranks**2).sum(), 1e-6)
 
     longer, shorter = told.score.take(0), told.score.take(1)
     verdict = better(longer, shorter).astype(turn.dtype) - better(shorter, longer)
-    flat = ~(slopes.any() | levels.any())
-    growth = tuning.mirrored_adaptation * jnp.where(flat, 1, verdict + tuning.mirrored_daring)
-    least = tuning.mirrored_least_step * _floor(turn, strategy)
-    step = jnp.clip(strategy.step * jnp.exp(growth), least, widest_step(turn, tuning.mirrored_step))
-    bend = (levels**2).sum() / jnp.maximum(2 * (ahead**2 + behind**2).sum(), 1e-6)
-    # A mean that does worse than the start shows that the user's scale is too large.
-    astray = better(turn.record, longer) & better(turn.record, shorter)
+    probe = longer.where(verdict > 0, shorter)
+    leads, flat = better(probe, samples).all(), ~(slopes.any() | levels.any())
+    growth = tuning.mirrored_adaptation * jnp.where(flat, 1, _growth(turn, strategy, verdict))
+    # On a smooth landscape, overshooting has left it worse off than at the start.
+    lost = leads & (verdict < 0) & better(turn.record, probe)
+    step = strategy.step * jnp.where(lost, tuning.mirrored_retreat, jnp.exp(growth))
+    step = jnp.minimum(step, widest_step(turn, tuning.mirrored_step))
+    mean = jnp.where(lost, unfold(turn.box, turn.best.points), strategy.mean + move)
     return Mirrored(
-        mean=tethered(turn.box, strategy.mean + move),
-        move=move,
+        mean=tethered(turn.box, mean),
+        move=jnp.where(lost, 0, move),
         step=step,
-        floor=jnp.where(astray, tuning.mirrored_retreat * strategy.floor, strategy.floor),
         scales=jnp.clip(scales / jnp.sqrt((scales * scales).mean()), 1e-6),
         bend=jnp.where(mirrors & ~flat, (strategy.bend + bend) / 2, strategy.bend),
+        lead=strategy.lead + tuning.mirrored_memory * (leads - strategy.lead),
+        trend=strategy.trend + tuning.mirrored_memory * (verdict - strategy.trend),
         finished=~(step > 0.1 * grain(turn.box, told.points[0])),
     )
 

@@ -122,10 +122,19 @@ class Tuning(NamedTuple):
     mirrored_learning: float = 1
     mirrored_daring: float = 0.25
     mirrored_adaptation: float = 0.12
-    mirrored_floor: float = 4
-    mirrored_least_step: float = 0.3
-    mirrored_cooling: float = 20
-    mirrored_retreat: float = 0.85
+    mirrored_shortest: float = 20
+    mirrored_step_if_open: float = 2
+    mirrored_retreat: float = 0.5
+    mirrored_memory: float = 0.11
+    mirrored_rugged_lead: float = 0.5
+    mirrored_smooth_lead: float = 0.78
+    mirrored_greed: float = 3
+    mirrored_chance: float = 0.53
+    mirrored_trend_gain: float = 1.5
+    mirrored_creep: float = 0.04
+    mirrored_creep_until: float = 3
+    mirrored_late: float = 0.2
+    mirrored_settling: float = 0.6
     mirrored_bend: float = 0.2
     mirrored_checks: float = 0.15
 
@@ -159,7 +168,13 @@ class Tuning(NamedTuple):
     evolution_least_on_faces: float = 0.7
 
 
-UNDER_NOISE = Tuning(wide_first_turn=1.0, wide_turn=1.0)
+UNDER_NOISE = Tuning(
+    wide_first_turn=1.0,
+    wide_turn=1.0,
+    mirrored_greed=0.1,
+    mirrored_creep=0.12,
+    mirrored_creep_until=30,
+)
 
 
 class NewtonTuning(NamedTuple):
