@@ -26,6 +26,7 @@ from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.quasi_newton import Curvature
+from arq2_jax.operators.random import Stream
 
 pytestmark = pytest.mark.x64
 
@@ -241,3 +242,17 @@ def test_an_urgent_claim_comes_before_the_shares():
 def test_only_a_record_in_a_new_place_earns_a_larger_share(stride, favour):
     counts = np.bincount(play(paying=2, stride=stride))
     assert counts[2] / counts[1] == pytest.approx(favour * 0.3 / 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("on_faces", [False, True])
+def test_evolution_clips_its_trials_only_while_the_best_point_is_on_faces(on_faces):
+    box = Box.between(jnp.zeros(8), jnp.ones(8))
+    best = Population(jnp.full(8, 0.5).at[:2].set(0 if on_faces else 0.1), Score(jnp.float64(0)))
+    turn = turn_at(0, box)._replace(best=best, stream=Stream.from_key(jax.random.key(0)))
+    rng = np.random.default_rng(0)
+    members = Population(jnp.asarray(rng.random((120, 8))), Score(jnp.arange(120.0)))
+    own = evolution._blank(turn)._replace(newest=members, elite=members, missing=jnp.int32(0))
+    trials = np.asarray(jax.jit(lambda: evolution._propose(turn, own))()[0])
+    assert ((trials >= 0) & (trials <= 1)).all()
+    share = np.isin(trials, [0, 1]).mean()
+    assert share > 0.1 if on_faces else share == 0
