@@ -34,7 +34,8 @@ def test_steps_and_the_compiled_loop_make_the_same_search(monkeypatch):
     monkeypatch.setattr(stepped, "is_small", lambda job: False)
     in_a_loop = solve()
     assert_array_equal(in_steps.nit, in_a_loop.nit)
-    assert_allclose(in_steps.population, in_a_loop.population, atol=1e-9)
+    # F is drawn in single precision, and the two programs may round it differently.
+    assert_allclose(in_steps.population, in_a_loop.population, atol=1e-5)
 
 
 def test_a_run_is_the_same_in_any_group(monkeypatch):
