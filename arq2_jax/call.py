@@ -158,17 +158,19 @@ class Call:
         return Checkpoint(path, identity, self._paid)
 
     def _lanes(self) -> Lanes:
-        keys, parallel, trimmed = self.options.seed.keys, self.options.parallel, self.job.trimmed()
+        keys, parallel = self.options.seed.keys, self.options.parallel
         if self.engine is table.STACK:
             keys = processes.own_share(keys, parallel) if self.situation.distributed else keys
             every_batch = self.options.callback is not None
-            return StackLanes(trimmed, self.scorer, keys, parallel, every_batch=every_batch)
+            return StackLanes(
+                self.job.trimmed(), self.scorer, keys, parallel, every_batch=every_batch
+            )
         if self.engine is table.HOST:
             return HostLanes(self.job, self.scorer, keys, self.known)
         if stepped.is_small(self.job):
             return stepped.SteppedLanes(self.job, self.scorer, keys)
         kind = cores.CoreLanes if self.options.callback is None else TrailLanes
-        return kind(trimmed, self.scorer, keys)
+        return kind(self.job.trimmed(), self.scorer, keys)
 
     def _drive(self, lanes: Lanes, store: Checkpoint | None) -> None:
         """An error, or Ctrl-C, leaves with the result so far."""

@@ -113,13 +113,8 @@ def _places(forms: tuple[Form | None, ...]) -> list[slice]:
 
 
 def _bits(array: Any) -> Any:
-    return array if array.dtype == bool else _viewed(array, np.dtype(f"u{array.dtype.itemsize}"))
-
-
-def _viewed(array: Any, dtype: np.dtype) -> Any:
-    is_jax = isinstance(array, Array)
-    return lax.bitcast_convert_type(array, dtype) if is_jax else array.view(dtype)
+    return array if array.dtype == bool else array.view(f"u{array.dtype.itemsize}")
 
 
 def _from_bits(words: Any, dtype: np.dtype) -> Any:
-    return words != 0 if dtype == np.bool_ else _viewed(words.astype(f"u{dtype.itemsize}"), dtype)
+    return words != 0 if dtype == np.bool_ else words.astype(f"u{dtype.itemsize}").view(dtype)

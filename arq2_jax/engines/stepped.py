@@ -59,12 +59,13 @@ class SteppedLanes(Stacked, Lanes):
 
     def prepare(self, *, fully: bool = False) -> None:
         """Python traces one kind of step while others compile. Unlikely ones wait for a run."""
-        job = self.job
-        likely = fully or job.method._takes_all_phases(int(job.budget), len(job.lower))
-        kinds = steps.kinds(job if fully else job.trimmed(), finely=True) if likely else []
-        for programs in [
-            self._programs_for(self._kinds.index(kind)) for kind in kinds or self._kinds[:2]
-        ]:
+        if fully:
+            kinds = self._kinds
+        elif self.job.method._takes_all_phases(int(self.job.budget), len(self.job.lower)):
+            kinds = steps.kinds(self.job.trimmed(), finely=True)
+        else:
+            kinds = self._kinds[:2]
+        for programs in [self._programs_for(self._kinds.index(kind)) for kind in kinds]:
             for program in programs:
                 program.wait()
 

@@ -74,7 +74,7 @@ def test_leaving_them_out_changes_no_run(monkeypatch):
     monkeypatch.setattr(Job, "trimmed", lambda job: job)
     whole = jax.jit(lambda: solve())()
     assert trimmed.info == whole.info
-    assert_allclose(trimmed.population, whole.population, atol=1e-5)
+    assert_allclose(trimmed.population, whole.population, atol=1e-9)
 
 
 def test_a_stored_run_in_a_search_that_is_left_out_hands_over():
