@@ -10,6 +10,7 @@ from arq2_jax.methods.plus.search import Turn
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import Population
+from arq2_jax.operators.ranking import count_true
 
 _Tree = TypeVar("_Tree")
 
@@ -42,6 +43,22 @@ def is_continuous(box: Box) -> Array:
     if box.whole is not None:
         continuous &= ~box.whole
     return continuous if box.choice is None else continuous & (box.choice < 0)
+
+
+def near_bounds(box: Box, points: Array, distance: float) -> Array:
+    """How many free coordinates lie within `distance` widths of a bound."""
+    gap = jnp.minimum(points - box.lower, box.upper - points) * box.inverse_width
+    return count_true((box.lower < box.upper) & (gap < distance))
+
+
+def faces(turn: Turn) -> Array:
+    """How many faces of the box the best point touches."""
+    return near_bounds(turn.box, turn.best.points, turn.tuning.face_distance)
+
+
+def may_search_faces(turn: Turn) -> Array:
+    """Whether the best point lies on a face, and the budget has room for a long turn there."""
+    return (faces(turn) > 0) & (turn.remaining > turn.tuning.face_turn_least * turn.dim)
 
 
 def grain(box: Box, point: Array) -> Array | float:
@@ -83,7 +100,7 @@ def is_flat(top: Score, low: Score) -> Array:
     return ~better(top, low) | ((spread > 0) & (spread <= resolution(top)))
 
 
-def is_outclassed(top: Score, low: Score, record: Score, margin: float) -> Array:
+def is_outclassed(top: Score, low: Score, record: Score, margin: Array | float) -> Array:
     """Whether the way that remains to the record is over `margin` times their difference."""
     spread = gain(top, low)
     return (spread > 0) & (margin * spread < gain(record, top))

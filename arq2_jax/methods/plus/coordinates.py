@@ -51,12 +51,14 @@ def _blank(turn: Turn) -> Coordinates:
 def _claim(turn: Turn, search: Coordinates, standing: Standing) -> Claim:
     tuning, dim = turn.tuning, float(turn.dim)
     planned = tuning.coordinates_turn * turn.budget
+    # What looks separable may have several funnels, and another start is cheap.
+    retries = standing.holds_record & (standing.turns < tuning.coordinates_starts)
     return Claim(
         share=tuning.coordinates_share,
         allowance=jnp.clip(
             planned, tuning.coordinates_shortest * dim, tuning.coordinates_longest * dim
         ),
-        urgent=standing.went_last & standing.new_record & search.separable,
+        urgent=search.separable & ((standing.went_last & standing.new_record) | retries),
     )
 
 

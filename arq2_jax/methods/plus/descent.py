@@ -87,6 +87,13 @@ def _blank(turn: Turn) -> Descent:
     return _at_rest(turn, turn.best.points)._replace(finished=jnp.bool_(True))
 
 
+def is_settled(turn: Turn, descent: Descent) -> Array:
+    """Whether its slope has shrunk to what rounding explains. Ripples and kinks stop it earlier."""
+    noise = jnp.sqrt(resolution(descent.point.score) * gain(descent.point.score, turn.typical))
+    flat = jnp.abs(descent.gradient).max() < turn.tuning.descent_settled * noise
+    return descent.finished & (descent.pace > 0) & flat
+
+
 def _is_refining(standing: Standing) -> Array:
     return standing.new_record & ~standing.went_last
 

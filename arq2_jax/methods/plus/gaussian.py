@@ -14,7 +14,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from arq2_jax.methods.plus.common import chosen, grain, is_flat, is_outclassed, widest_step
+from arq2_jax.methods.plus.common import (
+    chosen,
+    grain,
+    is_flat,
+    is_outclassed,
+    may_search_faces,
+    widest_step,
+)
 from arq2_jax.methods.plus.folding import fold, tethered, unfold
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import FULL_LIMIT
@@ -99,25 +106,55 @@ def _is_short(turn: Turn) -> Array:
     return turn.budget < turn.tuning.local_below_budget * float(turn.dim)
 
 
+def _waits(turn: Turn) -> Array:
+    """In a long run the evolution goes first. It soon gives way where CMA-ES would do better."""
+    to_come = (turn.tuning.evolution_share > 0) & (turn.spent[Account.EVOLUTION] == 0)
+    is_long = turn.budget >= turn.tuning.wide_waits_from * turn.dim
+    return is_long & to_come & ~jnp.asarray(turn.rough)
+
+
+def _deepens(turn: Turn, standing: Standing) -> Array:
+    """Whether it goes on from the best point, with much of the budget left after the evolution."""
+    follows = (turn.spent[Account.EVOLUTION] > 0) & (turn.spent[Account.LOCAL] == 0)
+    follows &= ~may_search_faces(turn)
+    follows &= (standing.turns < 2) & ~standing.went_last & ~jnp.asarray(turn.settled)
+    return follows & (turn.remaining > turn.tuning.wide_deep_least * turn.dim)
+
+
 def _claim_wide(turn: Turn, gaussian: Gaussian, standing: Standing) -> Claim:
-    """Only large generations see through fine ripples, so there it commits most of the budget."""
-    tuning = turn.tuning
+    """Only large generations see through fine ripples, so there it commits half of the budget."""
+    tuning, dim, deepens = turn.tuning, float(turn.dim), _deepens(turn, standing)
     first = jnp.where(turn.rough, tuning.wide_first_turn_if_rough, tuning.wide_first_turn)
-    part = jnp.where(standing.turns == 0, first, tuning.wide_turn)
-    shortest = jnp.minimum(tuning.wide_shortest * turn.dim, tuning.wide_shortest_at_most)
-    return Claim(~_is_short(turn) * tuning.wide_share, jnp.maximum(part * turn.budget, shortest))
+    planned = jnp.where(standing.turns == 0, first, tuning.wide_turn) * turn.budget
+    deep = jnp.minimum(tuning.wide_deep_turn * turn.remaining, tuning.wide_deep_longest * dim)
+    shortest = jnp.minimum(tuning.wide_shortest * dim, tuning.wide_shortest_at_most)
+    return Claim(
+        share=(~_is_short(turn) & ~_waits(turn)) * tuning.wide_share,
+        allowance=jnp.maximum(jnp.where(deepens, deep, planned), shortest),
+        urgent=deepens,
+    )
 
 
 def _begin_wide(turn: Turn, last: Gaussian, standing: Standing, fresh: Population) -> Gaussian:
-    from_best = turn.is_open & (standing.turns == 0)
+    tuning, deepens = turn.tuning, _deepens(turn, standing)
+    from_best = deepens | (turn.is_open & (standing.turns == 0))
     start = jnp.where(from_best, turn.best.points, fresh.points)
-    return _around(turn, start, _wide_step(turn), turn.rows)
+    step = _wide_step(turn) * jnp.where(deepens, tuning.wide_deep_step, 1)
+    return _shaped_like(last, _around(turn, start, step, turn.rows), deepens)
+
+
+def _shaped_like(last: Gaussian, begun: Gaussian, wanted: Array) -> Gaussian:
+    usable = wanted & jnp.isfinite(last.step)
+    return begun._replace(factor=jnp.where(usable, last.factor, begun.factor))
 
 
 def _claim_local(turn: Turn, gaussian: Gaussian, standing: Standing) -> Claim:
+    """After the evolution, it finishes a record that a descent could not, as along a kink."""
     tuning, short = turn.tuning, _is_short(turn)
+    unfinished = standing.refined & ~standing.went_last & ~jnp.asarray(turn.settled)
+    urgent = unfinished & (turn.spent[Account.EVOLUTION] > 0)
     share = jnp.where(short, turn.dim <= FULL_LIMIT, tuning.local_share)
-    return Claim(share, tuning.local_turn * turn.dim, refines=~short)
+    return Claim(share, tuning.local_turn * turn.dim, urgent, refines=~short)
 
 
 def _begin_local(turn: Turn, last: Gaussian, standing: Standing, fresh: Population) -> Gaussian:
@@ -129,8 +166,7 @@ def _begin_local(turn: Turn, last: Gaussian, standing: Standing, fresh: Populati
     narrow = tuning.local_step * 0.01 ** (0.618 * (1 + standing.turns.astype(turn.dtype)) % 1)
     step = jnp.where(standing.opening, _wide_step(turn), narrow)
     begun = _around(turn, turn.best.points, step, tuning.local_samples * fewest_samples(turn.dim))
-    shaped = (standing.turns % 2 == 0) & jnp.isfinite(last.step)
-    begun = begun._replace(factor=jnp.where(shaped, last.factor, begun.factor))
+    begun = _shaped_like(last, begun, standing.turns % 2 == 0)
     leads = gain(turn.best.score, last.level) < tuning.local_lead * last.spread
     return chosen(leads & ~last.finished & (not turn.is_open), last, begun)
 

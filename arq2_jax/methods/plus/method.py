@@ -228,7 +228,7 @@ class ARQ2Plus(Method):
         memory: Memory = state.memory
         plan, nfev = memory.schedule, state.nfev + told
         path = memory.searches.get(descent.SEARCH.name)
-        return Turn(
+        turn = Turn(
             tuning=self._tuning,
             rows=self._batch_size(state.dim),
             box=state.box if memory.region is None else memory.region,
@@ -242,8 +242,11 @@ class ARQ2Plus(Method):
             remaining=state.budget - nfev,
             allowance=plan.allowance,
             left=plan.allowance - (nfev - plan.began),
-            rough=path is not None and path.rough,
+            spent=plan.evaluations,
         )
+        if path is None:
+            return turn
+        return turn._replace(rough=path.rough, settled=descent.is_settled(turn, path))
 
     def _learn(self, phase: int, state: State, told: Told) -> tuple[Population, Memory]:
         memory: Memory = state.memory

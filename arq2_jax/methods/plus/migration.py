@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from arq2_jax.methods.plus import evolution
+
 
 def from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Keep the population and the counters behind `info`. The searches begin afresh."""
@@ -25,4 +27,17 @@ def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: x for name, x in arrays.items() if name != "memory/searches/mirrored/floor"}
 
 
-CHAIN = from_version_1, from_version_2
+def from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The evolution has room for more members, which are unevaluated copies of its last."""
+    prefixes = tuple(f"memory/searches/evolution/{part}/" for part in ("newest", "elite"))
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        missing = 0, evolution.members(len(arrays["best/points"])) - len(rows)
+        if rows.ndim == 1:
+            return np.pad(rows, missing, constant_values=np.inf)
+        return np.pad(rows, (missing, (0, 0)), mode="edge")
+
+    return {name: padded(x) if name.startswith(prefixes) else x for name, x in arrays.items()}
+
+
+CHAIN = from_version_1, from_version_2, from_version_3

@@ -124,10 +124,19 @@ def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
     tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
     chance = jnp.clip(strategy.trend, -tuning.mirrored_chance, tuning.mirrored_chance)
     creeps = strategy.step < tuning.mirrored_creep_until * _first_step(turn)
-    lateness = jnp.maximum(1 - turn.remaining / turn.budget / tuning.mirrored_late, 0)
+    closing = jnp.maximum(tuning.mirrored_late * turn.budget, tuning.mirrored_late_least)
+    lateness = jnp.maximum(1 - turn.remaining / closing, 0)
     drift = creeps * tuning.mirrored_creep - lateness * tuning.mirrored_settling
     cautious = tuning.mirrored_trend_gain * (strategy.trend - chance) + drift.astype(turn.dtype)
     return smoothness * (verdict + tuning.mirrored_daring) + (1 - smoothness) * cautious
+
+
+def _pace(turn: Turn, strategy: Mirrored) -> Array:
+    """Of the mean. Where it is rugged, long moves explore at first, and short ones then average."""
+    tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
+    youth = jnp.exp((turn.remaining - turn.budget) / tuning.mirrored_haste_until).astype(turn.dtype)
+    rugged = youth * tuning.mirrored_haste + (1 - youth) * tuning.mirrored_leisure
+    return tuning.mirrored_pace * (smoothness + (1 - smoothness) * rugged)
 
 
 def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
@@ -135,7 +144,7 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     (ranks, slopes), (mirrors, signs) = _merits(samples), _pairing(turn, strategy)
     first, second = _weights(turn, strategy, ranks, slopes)
     move = product(first, noise) + signs * product(second, noise)
-    move *= strategy.step * strategy.scales * (tuning.mirrored_pace / len(noise))
+    move *= strategy.step * strategy.scales * (_pace(turn, strategy) / len(noise))
     levels = ranks.sum(axis=0)
     learning = tuning.mirrored_learning / (len(noise) * turn.dim) ** 0.5
     learning *= mirrors.astype(turn.dtype)  # In other pairs the slope blurs the levels.

@@ -73,9 +73,17 @@ def hand_over(
         new_record & (moved > turn.tuning.holder_distance), schedule.search, schedule.holder
     )
     standings = [
-        Standing(schedule.turns[at], opening, schedule.search == at, new_record, holder == at)
+        Standing(
+            schedule.turns[at],
+            opening,
+            schedule.search == at,
+            new_record,
+            holder == at,
+            schedule.refines,
+        )
         for at in range(len(searches))
     ]
+    turn = turn._replace(spent=evaluations(schedule, searches, nfev))
     claims = [
         search.claim(turn, memories[search.name], standing)
         for search, standing in zip(searches, standings, strict=True)
@@ -106,7 +114,7 @@ def hand_over(
         holder=holder,
         spent=spent,
         turns=schedule.turns + (number == winner),
-        evaluations=evaluations(schedule, searches, nfev),
+        evaluations=turn.spent,
         total_turns=schedule.total_turns + 1,
     ), begun
 

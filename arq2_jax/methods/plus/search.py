@@ -52,6 +52,8 @@ class Turn(NamedTuple):
     allowance: Array  # the evaluations planned for this turn
     left: Array  # of the allowance
     rough: Array | bool = False  # the last descent met ripples or noise at the finest scale
+    settled: Array | bool = False  # it reached the bottom of a smooth basin
+    spent: Any = (0,) * len(Account)  # before this turn
 
     @property
     def dtype(self) -> DTypeLike:
@@ -99,6 +101,7 @@ class Standing(NamedTuple):
     went_last: Array
     new_record: Array  # the last turn set one, and was not there to refine one
     holds_record: Array  # it was the last to set one in a new place
+    refined: Array | bool = False  # the last turn was there to refine one
 
 
 class Claim(NamedTuple):

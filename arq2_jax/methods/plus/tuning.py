@@ -11,7 +11,8 @@ NEWTON_BATCH = 32
 MODEL_BATCH = 4  # the most trials from one fit
 SURROGATE_POINTS = 96
 SURROGATE_CANDIDATES = 256
-EVOLUTION_MEMBERS = 192
+EVOLUTION_MEMBERS = 288
+EVOLUTION_WITNESSES = 8  # the best members, whose places show a drift to the bounds
 EVOLUTION_TRIALS = 64  # in a batch
 MIRRORED_PAIRS = 11
 LINE_LENGTHS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)  # of one line search, in units of the Newton step
@@ -26,6 +27,8 @@ class Tuning(NamedTuple):
     outclassed: float = 1000
     holder_distance: float = 0.01
     holder_favour: float = 4
+    face_distance: float = 0.003
+    face_turn_least: float = 2500
 
     quadratic_alone_below: float = 40
     quadratic_below_budget: float = 150
@@ -62,7 +65,7 @@ class Tuning(NamedTuple):
     surrogate_prior: float = 0.7
     surrogate_pace: float = 0.2
 
-    descent_share: float = 0.08
+    descent_share: float = 0.35
     descent_turn: float = 0.3
     descent_shortest: float = 150
     descent_longest: float = 250
@@ -78,10 +81,11 @@ class Tuning(NamedTuple):
     descent_brief_below: float = 500
     descent_hop: float = 0.3
     descent_first_step: float = 0.2
-    descent_roughness: float = 300
+    descent_roughness: float = 130
     descent_patience: float = 30
     descent_known_radius: float = 0.1
     descent_share_if_rough: float = 0.01
+    descent_settled: float = 30
     descent_refining: float = 100
 
     coordinates_share: float = 0.03
@@ -89,6 +93,7 @@ class Tuning(NamedTuple):
     coordinates_turn: float = 0.02
     coordinates_shortest: float = 4
     coordinates_longest: float = 60
+    coordinates_starts: float = 3
     coordinates_patience: float = 400
     coordinates_first_scale: float = 0.05
     coordinates_shrink: float = 0.7
@@ -105,7 +110,12 @@ class Tuning(NamedTuple):
     wide_turn: float = 0.2
     wide_shortest: float = 650
     wide_shortest_at_most: float = 15_000
-    wide_first_turn_if_rough: float = 0.65
+    wide_first_turn_if_rough: float = 0.6
+    wide_waits_from: float = 2500
+    wide_deep_least: float = 400
+    wide_deep_longest: float = 3000
+    wide_deep_turn: float = 0.8
+    wide_deep_step: float = 0.14
     local_below_budget: float = 50
     local_step: float = 0.03
     local_samples: float = 2
@@ -119,6 +129,9 @@ class Tuning(NamedTuple):
     mirrored_step: float = 0.1
     mirrored_probe: float = 0.5
     mirrored_pace: float = 1.7
+    mirrored_haste: float = 1.6
+    mirrored_haste_until: float = 2300
+    mirrored_leisure: float = 0.8
     mirrored_learning: float = 1
     mirrored_daring: float = 0.25
     mirrored_adaptation: float = 0.12
@@ -133,47 +146,67 @@ class Tuning(NamedTuple):
     mirrored_trend_gain: float = 1.5
     mirrored_creep: float = 0.04
     mirrored_creep_until: float = 3
-    mirrored_late: float = 0.2
+    mirrored_late: float = 0.25
+    mirrored_late_least: float = 1200
     mirrored_settling: float = 0.6
     mirrored_bend: float = 0.2
     mirrored_checks: float = 0.15
 
     evolution_share: float = 0.5
     evolution_least_budget: float = 300
-    evolution_turn: float = 0.85
-    evolution_size: float = 0.85
-    evolution_pace: float = 0.15
-    evolution_longest: float = 10000
-    evolution_short: float = 500
-    evolution_fewest: float = 10
-    evolution_rate_spread: float = 0.45
-    evolution_late: float = 0.38
-    evolution_bold_late: float = 0.8
-    evolution_bold_early: float = 0.15
-    evolution_scale: float = 0.42
+    evolution_turn: float = 0.89
+    evolution_turn_if_rough: float = 0.6
+    evolution_longest: float = 5000
+    evolution_size: float = 0.95
+    evolution_fewest: float = 7
+    evolution_gathered: float = 0.014
+    evolution_early: float = 0.45
+    evolution_pace: float = 0.13
+    evolution_rate_spread: float = 0.28
+    evolution_scale: float = 0.38
     evolution_scale_gain: float = 0.3
-    evolution_bold_least: float = 0.45
-    evolution_bold_range: float = 0.85
-    evolution_top: float = 0.8
-    evolution_greed: float = 7
-    evolution_bold_top: float = 0.15
-    evolution_few: float = 0.06
     evolution_scale_spread: float = 0.07
-    evolution_long_every: float = 4
-    evolution_gathered: float = 0.01
-    evolution_face_distance: float = 0.005
-    evolution_face_share: float = 0.15
-    evolution_bold_on_faces: float = 0.7
-    evolution_top_on_faces: float = 0.65
-    evolution_least_on_faces: float = 0.7
+    evolution_top: float = 0.8
+    evolution_greed: float = 5
+    evolution_late: float = 0.35
+    evolution_calm: float = 4
+    evolution_bold_late: float = 0.9
+    evolution_bold_early: float = 0.04
+    evolution_bold_often: float = 0.6
+    evolution_bold_least: float = 0.45
+    evolution_bold_range: float = 0.75
+    evolution_bold_top: float = 0.13
+    evolution_central: float = 0.09
+    evolution_central_scale: float = 0.73
+    evolution_near: float = 0.9
+    evolution_near_turn: float = 500
+    evolution_near_size: float = 0.3
+    evolution_nearest: float = 0.05
+    evolution_farthest: float = 0.2
+    evolution_classic_turn: float = 2000
+    evolution_classic_size: float = 0.4
+    evolution_classic_least: float = 0.2
+    evolution_classic_rate: float = 0.45
+    evolution_classic_range: float = 0.75
+    evolution_face_share: float = 0.25
+    evolution_rim: float = 0.1
+    evolution_rim_share: float = 0.3
+    evolution_classic_on_faces: float = 0.47
+    evolution_top_on_faces: float = 0.5
+    evolution_least_on_faces: float = 0.9
 
 
 UNDER_NOISE = Tuning(
     wide_first_turn=1.0,
     wide_turn=1.0,
+    evolution_share=0,
     mirrored_greed=0.1,
     mirrored_creep=0.12,
     mirrored_creep_until=30,
+    mirrored_haste=1,
+    mirrored_leisure=1,
+    mirrored_late=0.2,
+    mirrored_late_least=1,
 )
 
 

@@ -1,0 +1,9 @@
+"""Differential evolution, after Stanovov and Semenkin's L-SRTDE, shrinking over its turn.
+
+Its first turn is long, and follows the landscape's trend. The later ones look for basins that the
+trend hides: most are short and greedy, near the best point, and the others are classic DE.
+"""
+
+from arq2_jax.methods.plus.evolution.search import SEARCH, members
+
+__all__ = ["SEARCH", "members"]
