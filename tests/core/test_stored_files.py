@@ -76,6 +76,20 @@ def test_arq2_plus_with_many_variables(path, folder):
     assert run.fun == pytest.approx(((run.x - 1) ** 2).sum(), rel=1e-5) and run.fun < 20
 
 
+@each_version("evolving-state-*.ckpt")
+def test_arq2_plus_in_the_middle_of_an_evolution(path, tmp_path):
+    optimizer = aj.Optimizer.load(path)
+    optimizer.save(tmp_path / "again")
+    stored, again = (files.read(each).arrays for each in (path, tmp_path / "again"))
+    own = [name for name in stored if "/evolution/" in name]
+    assert own
+    for name in own:
+        assert_array_equal(again[name][tuple(map(slice, stored[name].shape))], stored[name])
+    before = optimizer.result.info["evolution_evaluations"]
+    told = sum(len(made.step(optimizer)) for _ in range(5))
+    assert optimizer.result.info["evolution_evaluations"] == before + told
+
+
 @each_version("pending.ckpt")
 def test_an_optimizer_with_points_pending(path):
     optimizer = aj.Optimizer.load(path)

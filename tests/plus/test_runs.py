@@ -10,6 +10,7 @@ from scipy.optimize import lsq_linear
 from scipy.stats import ortho_group
 
 import arq2_jax as aj
+import problems_jax
 from arq2_jax.methods.plus import ARQ2Plus
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
@@ -51,10 +52,24 @@ def test_a_fitted_model_solves_a_bowl_with_numerical_noise_in_two_hundred_evalua
 
 @pytest.mark.slow
 def test_a_long_run_commits_to_cma_es_if_it_is_rough_and_else_to_evolution():
-    rough = solve(TURNED, CENTRE, 1e3 * JITTERY + RIPPLED, budget=30_000, target=1e-8)
-    assert rough.success.all() and (rough.info["evolution_evaluations"] == 0).all()
+    info = solve(TURNED, CENTRE, JITTERY + RIPPLED, budget=30_000).info
+    assert (info["wide_evaluations"] > info["evolution_evaluations"]).all()
     info = solve(TURNED, CENTRE, RIPPLED, budget=30_000).info
     assert info["evolution_evaluations"].mean() > info["wide_evaluations"].mean()
+
+
+def test_the_evolution_gives_way_to_cma_es_once_it_has_gathered_in_one_funnel():
+    runs = solve(1e4 * STRETCH**0.5 * TURNED, CENTRE, TERRACED, budget=5000 * DIM, target=0.0)
+    assert runs.success.all() and (runs.info["wide_evaluations"] > 0).all()
+    assert (runs.info["evolution_evaluations"] > 0).all()
+    assert (runs.info["evolution_evaluations"] < 2500 * DIM).all()
+
+
+@pytest.mark.slow
+def test_a_dispatch_problem_with_its_minimum_on_faces_is_solved():
+    problem = problems_jax.get("eld3")
+    runs = aj.minimize(problem, problem.lower, problem.upper, method="arq2+", seed=range(40, 50))
+    assert np.sort(runs.fun)[8] == pytest.approx(problem.best_known, abs=1e-3)
 
 
 @pytest.mark.slow

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from arq2_jax.methods.base import State
 from arq2_jax.methods.plus import (
     descent,
-    evolution,
     folding,
     gaussian,
     quadratic,
@@ -26,7 +25,6 @@ from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.quasi_newton import Curvature
-from arq2_jax.operators.random import Stream
 
 pytestmark = pytest.mark.x64
 
@@ -146,24 +144,6 @@ def test_one_generation_against_the_textbook(dim):
     assert_allclose(new.step * (new.factor if full else np.diag(new.factor)), expected, atol=1e-7)
 
 
-merged = jax.jit(evolution.merged)
-
-
-@given(st.integers(0, 1000))
-def test_the_elite_takes_in_the_winners_as_a_stable_sort_would(seed):
-    rng = np.random.default_rng(seed)
-    old, new = (rng.choice([0, 1, 2, np.inf], (count, 2)).tolist() for count in (9, 5))
-    rows, won = [(*pair, at) for at, pair in enumerate(new + sorted(old))], rng.random(5) < 0.6
-
-    def population(rows):
-        violation, value, number = np.array(rows, float).T
-        return Population(number[:, None], Score(value, violation))
-
-    found = merged(population(rows[5:]), population(rows[:5]), won)
-    expected = population(sorted([*itertools.compress(rows, won), *rows[5:]])[:9])
-    jax.tree.map(assert_array_equal, found, expected)
-
-
 def test_the_fit_recovers_a_quadratic_and_ignores_unusable_points():
     rng = np.random.default_rng(0)
     root, gradient, places = rng.normal(size=(3, 3)), rng.normal(size=3), rng.normal(size=(16, 3))
@@ -242,17 +222,3 @@ def test_an_urgent_claim_comes_before_the_shares():
 def test_only_a_record_in_a_new_place_earns_a_larger_share(stride, favour):
     counts = np.bincount(play(paying=2, stride=stride))
     assert counts[2] / counts[1] == pytest.approx(favour * 0.3 / 0.5, rel=0.1)
-
-
-@pytest.mark.parametrize("on_faces", [False, True])
-def test_evolution_clips_its_trials_only_while_the_best_point_is_on_faces(on_faces):
-    box = Box.between(jnp.zeros(8), jnp.ones(8))
-    best = Population(jnp.full(8, 0.5).at[:2].set(0 if on_faces else 0.1), Score(jnp.float64(0)))
-    turn = turn_at(0, box)._replace(best=best, stream=Stream.from_key(jax.random.key(0)))
-    rng = np.random.default_rng(0)
-    members = Population(jnp.asarray(rng.random((120, 8))), Score(jnp.arange(120.0)))
-    own = evolution._blank(turn)._replace(newest=members, elite=members, missing=jnp.int32(0))
-    trials = np.asarray(jax.jit(lambda: evolution._propose(turn, own))()[0])
-    assert ((trials >= 0) & (trials <= 1)).all()
-    share = np.isin(trials, [0, 1]).mean()
-    assert share > 0.1 if on_faces else share == 0
