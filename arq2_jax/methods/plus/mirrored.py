@@ -131,20 +131,12 @@ def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
     return smoothness * (verdict + tuning.mirrored_daring) + (1 - smoothness) * cautious
 
 
-def _pace(turn: Turn, strategy: Mirrored) -> Array:
-    """Of the mean. Where it is rugged, long moves explore at first, and short ones then average."""
-    tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
-    youth = jnp.exp((turn.remaining - turn.budget) / tuning.mirrored_haste_until).astype(turn.dtype)
-    rugged = youth * tuning.mirrored_haste + (1 - youth) * tuning.mirrored_leisure
-    return tuning.mirrored_pace * (smoothness + (1 - smoothness) * rugged)
-
-
 def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     tuning, noise, samples = turn.tuning, _noise(turn), told.score.take(slice(PROBES, None))
     (ranks, slopes), (mirrors, signs) = _merits(samples), _pairing(turn, strategy)
     first, second = _weights(turn, strategy, ranks, slopes)
     move = product(first, noise) + signs * product(second, noise)
-    move *= strategy.step * strategy.scales * (_pace(turn, strategy) / len(noise))
+    move *= strategy.step * strategy.scales * (tuning.mirrored_pace / len(noise))
     levels = ranks.sum(axis=0)
     learning = tuning.mirrored_learning / (len(noise) * turn.dim) ** 0.5
     learning *= mirrors.astype(turn.dtype)  # In other pairs the slope blurs the levels.

@@ -129,9 +129,6 @@ class Tuning(NamedTuple):
     mirrored_step: float = 0.1
     mirrored_probe: float = 0.5
     mirrored_pace: float = 1.7
-    mirrored_haste: float = 1.6
-    mirrored_haste_until: float = 2300
-    mirrored_leisure: float = 0.8
     mirrored_learning: float = 1
     mirrored_daring: float = 0.25
     mirrored_adaptation: float = 0.12
@@ -146,7 +143,7 @@ class Tuning(NamedTuple):
     mirrored_trend_gain: float = 1.5
     mirrored_creep: float = 0.04
     mirrored_creep_until: float = 3
-    mirrored_late: float = 0.25
+    mirrored_late: float = 0.2
     mirrored_late_least: float = 1200
     mirrored_settling: float = 0.6
     mirrored_bend: float = 0.2
@@ -203,9 +200,6 @@ UNDER_NOISE = Tuning(
     mirrored_greed=0.1,
     mirrored_creep=0.12,
     mirrored_creep_until=30,
-    mirrored_haste=1,
-    mirrored_leisure=1,
-    mirrored_late=0.2,
     mirrored_late_least=1,
 )
 
