@@ -122,7 +122,7 @@ def _deepens(turn: Turn, standing: Standing) -> Array:
 
 
 def _claim_wide(turn: Turn, gaussian: Gaussian, standing: Standing) -> Claim:
-    """Only large generations see through fine ripples, so there it commits half of the budget."""
+    """Only large generations see through fine ripples, so there it commits most of the budget."""
     tuning, dim, deepens = turn.tuning, float(turn.dim), _deepens(turn, standing)
     first = jnp.where(turn.rough, tuning.wide_first_turn_if_rough, tuning.wide_first_turn)
     planned = jnp.where(standing.turns == 0, first, tuning.wide_turn) * turn.budget

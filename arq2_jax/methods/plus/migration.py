@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from arq2_jax.methods.plus import evolution
-
 
 def from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Keep the population and the counters behind `info`. The searches begin afresh."""
@@ -29,10 +27,11 @@ def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The evolution has room for more members, which are unevaluated copies of its last."""
+    members = min(20 * len(arrays["best/points"]) + 24, 288)  # in version 4, whatever today's are
     prefixes = tuple(f"memory/searches/evolution/{part}/" for part in ("newest", "elite"))
 
     def padded(rows: np.ndarray) -> np.ndarray:
-        missing = 0, evolution.members(len(arrays["best/points"])) - len(rows)
+        missing = 0, members - len(rows)
         if rows.ndim == 1:
             return np.pad(rows, missing, constant_values=np.inf)
         return np.pad(rows, (missing, (0, 0)), mode="edge")

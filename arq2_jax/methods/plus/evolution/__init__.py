@@ -4,6 +4,6 @@ Its first turn is long, and follows the landscape's trend. The later ones look f
 trend hides: most are short and greedy, near the best point, and the others are classic DE.
 """
 
-from arq2_jax.methods.plus.evolution.search import SEARCH, members
+from arq2_jax.methods.plus.evolution.search import SEARCH
 
-__all__ = ["SEARCH", "members"]
+__all__ = ["SEARCH"]

@@ -21,11 +21,6 @@ from arq2_jax.operators.ranking import count_before, count_true, indices, last_i
 from arq2_jax.operators.reductions import largest, totals
 
 
-def members(dim: int) -> int:
-    """The rows of each population."""
-    return min(20 * dim + 24, EVOLUTION_MEMBERS)
-
-
 def _again(turn: Turn, standing: Standing) -> Array:
     """Whether a second long turn is due, as the best point has turned out to lie on a face."""
     return (standing.turns == 1) & may_search_faces(turn)
@@ -56,7 +51,8 @@ def _unseeded(turn: Turn, points: Array, wanted: Array) -> Evolution:
 
 
 def _blank(turn: Turn) -> Evolution:
-    return _unseeded(turn, jnp.tile(turn.best.points, (members(turn.dim), 1)), jnp.int32(0))
+    members = min(20 * turn.dim + 24, EVOLUTION_MEMBERS)
+    return _unseeded(turn, jnp.tile(turn.best.points, (members, 1)), jnp.int32(0))
 
 
 def _begin(turn: Turn, last: Evolution, standing: Standing, fresh: Population) -> Evolution:

@@ -65,7 +65,7 @@ def _anywhere(turn: Turn, evolution: Evolution) -> Array:
 
 
 def _kinds(turn: Turn, evolution: Evolution, on_faces: Array) -> Kinds:
-    """Bold trials hurry a population that stalls late in its turn. They would spoil any other."""
+    """Bold trials are rare, but on faces, near the best point, and in a stall late in a turn."""
     tuning, stream, rows = turn.tuning, turn.stream.fork("kinds"), _rows(turn)
     lateness = 1 - turn.left / (tuning.evolution_late * turn.allowance)
     hurry = tuning.evolution_bold_late * jnp.exp(-tuning.evolution_calm * evolution.success)
