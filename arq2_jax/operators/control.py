@@ -38,11 +38,23 @@ def materialized(rows: Array) -> Array:
     """
 
     def through_a_scatter(rows: Array) -> Array:
-        most = np.iinfo(rows.dtype).max if jnp.issubdtype(rows.dtype, jnp.integer) else np.inf
-        corner = rows.at[np.zeros(2, np.int32), *[0] * (rows.ndim - 1)]
-        return corner.min(np.asarray(most, rows.dtype), mode="promise_in_bounds")
+        # Constants with a pattern would each be made by a kernel of their own.
+        beyond = len(rows) + np.repeat(np.int32([[1], [0]]), rows.ndim, axis=1)
+        axes = tuple(range(rows.ndim))
+        numbers = lax.ScatterDimensionNumbers((), axes, axes)
+        return lax.scatter(rows, beyond, np.array([1, 0], rows.dtype), numbers, mode="drop")
 
     return lax.platform_dependent(rows, cpu=through_a_scatter, default=lambda rows: rows)
+
+
+def after(array: Array, mask: Array) -> Array:
+    """`mask`, but only once `array` is written.
+
+    XLA copies an array that one operation reads and another updates in place, unless the update
+    has to wait for the reader. No number is both below zero and above one, but XLA cannot tell.
+    """
+    corner = array[(0,) * array.ndim]
+    return mask | ((corner < 0) & (corner > 1))
 
 
 def on_one_core(looped: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:

@@ -15,6 +15,7 @@ from arq2_jax.methods.base import Batch, Method, State
 from arq2_jax.methods.settings import floor_share
 from arq2_jax.operators.adaptation import Controls, fresh_pairs
 from arq2_jax.operators.archive import Archive
+from arq2_jax.operators.control import after
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import rank
@@ -118,7 +119,8 @@ class ARQ2(Parameters, Method):
             learning=verdict.learning,
         )
         rows = Population(batch.rows, score)
-        return state.population.taken_over(verdict.replaced, verdict.winner, rows), memory
+        replaced = after(memory.archive.points, verdict.replaced)
+        return state.population.taken_over(replaced, verdict.winner, rows), memory
 
     def info(self, state: State) -> dict[str, Array]:
         credit, learning = state.memory.credit, state.memory.learning
