@@ -29,9 +29,9 @@ def draw_controls(stream: Stream, means: Controls, count: int) -> Controls:
 
 def fresh_pairs(stream: Stream, count: int, dtype: DTypeLike) -> Controls:
     """IDE pairs: F around 0.65 or 1, and CR around 0.1 or 0.95, each by its own fair coin."""
-    scale_centre = jnp.where(stream.fork("scale coin").coin(0.5, count), 0.65, 1.0)
+    cautious = stream.fork("scale coin").coin(0.5, count)
     crossover_centre = jnp.where(stream.fork("crossover coin").coin(0.5, count), 0.1, 0.95)
-    scale = stream.fork("scale").positive_cauchy(scale_centre, count, dtype)
+    scale = stream.fork("scale").positive_cauchy_of_two(cautious, (0.65, 1.0), dtype)
     crossover = stream.fork("crossover").cauchy(crossover_centre, count, dtype)
     return Controls(jnp.minimum(scale, 1), jnp.clip(crossover, 0, 1))
 

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from arq2_jax.operators.control import materialized
+from arq2_jax.operators.control import overwritten
 from arq2_jax.operators.random import Stream
 
 SCALES_ACROSS = 4  # The width of a start region, in units of the user's `scale`.
@@ -78,16 +78,8 @@ class Box(NamedTuple):
 
     def pad(self, points: Array, rows: int, *more: Array) -> Array:
         """Fill up to `rows` with `more` points, and then with a point of the box."""
-        filler, start = self.lower if self.centre is None else self.centre, 0
-        if rows == len(points):
-            return points
-        # Fused into a concatenation, the making of the points would be vectorized only in places.
-        padded = jnp.broadcast_to(filler, (rows, len(filler)))
-        for part in (points, *more):
-            padded = lax.dynamic_update_slice_in_dim(padded, part, start, 0)
-            start += len(part)
-        # Under `vmap` a choice of branch follows, and fused with that this would not vectorize.
-        return materialized(padded)
+        filler = self.lower if self.centre is None else self.centre
+        return overwritten(jnp.broadcast_to(filler, (rows, len(filler))), points, *more)
 
     def scatter_around(self, stream: Stream, centres: Array, spread: Array | float) -> Array:
         """centre + spread·W⊙z for each row of `centres`, not yet repaired."""

@@ -47,6 +47,19 @@ def materialized(rows: Array) -> Array:
     return lax.platform_dependent(rows, cpu=through_a_scatter, default=lambda rows: rows)
 
 
+def overwritten(rows: Array, *parts: Array) -> Array:
+    """`rows`, with the parts end to end in the place of its first ones."""
+    if len(parts[0]) == len(rows):
+        return parts[0]
+    # Fused into a concatenation, the making of the parts would be vectorized only in places.
+    start = 0
+    for part in parts:
+        rows = lax.dynamic_update_slice_in_dim(rows, part, start, 0)
+        start += len(part)
+    # Under `vmap` a choice of branch follows, and fused with that this would not vectorize.
+    return materialized(rows)
+
+
 def after(array: Array, mask: Array) -> Array:
     """`mask`, but only once `array` is written.
 

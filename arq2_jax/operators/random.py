@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from arq2_jax.operators.control import materialized
 from arq2_jax.operators.ranking import indices, shuffle_by
 
 Shape = int | tuple[int, ...]
@@ -86,17 +87,25 @@ class Stream:
         return (whole.astype(dtype) + 0.5) * 2.0**-digits
 
     def coin(self, probability: ArrayLike, shape: Shape = ()) -> Array:
-        """True with the given probability.
+        """True with the given probability."""
+        return self._tosses(shape) < _toss_limit(probability)
 
-        Crossover tosses one for every coordinate. Only the top bits decide, and those are well
-        mixed after two rounds (the constants of `lowbias32`).
+    def coins_by_row(self, probabilities: Array, length: int) -> Array:
+        """`coin` for a table with a probability for each row, in the form that a CPU vectorizes."""
+        tosses = materialized(self._tosses(len(probabilities) * length)).reshape(-1, length)
+        return tosses < materialized(_toss_limit(probabilities))[:, None]
+
+    def _tosses(self, shape: Shape) -> Array:
+        """30 bits each, of which the top ones decide.
+
+        Crossover needs one for every coordinate, and two rounds (the constants of `lowbias32`) mix
+        those bits well.
         """
         first, second = self._key()
         word = _counter(shape) + first
         word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
         word = ((word ^ (word >> 15)) + second) * np.uint32(0x846CA68B)
-        limit = jnp.clip(jnp.asarray(probability, jnp.float32), 0, 1) * 2**30
-        return (word >> 2).astype(jnp.int32) < limit.astype(jnp.int32)
+        return (word >> 2).astype(jnp.int32)
 
     def integers(self, bound: ArrayLike, shape: Shape = ()) -> Array:
         """Uniform on 0..bound-1, and 0 where the bound is not positive."""
@@ -115,7 +124,18 @@ class Stream:
 
     def positive_cauchy(self, centre: ArrayLike, shape: Shape, dtype: DTypeLike) -> Array:
         """Cauchy⁺: Cauchy(centre, 0.1) conditioned on being positive, with no rejection loop."""
-        widest = math.pi / 2 + jnp.arctan(10 * jnp.asarray(centre, jnp.float32))
+        return self._cauchy_within(centre, _positive_angle(centre), shape, dtype)
+
+    def positive_cauchy_of_two(
+        self, first: Array, centres: tuple[float, float], dtype: DTypeLike
+    ) -> Array:
+        """Cauchy⁺ around either centre, which spares each draw a call of the library's arctan."""
+        widest = jnp.where(first, *map(_positive_angle, centres))
+        return self._cauchy_within(jnp.where(first, *centres), widest, first.shape, dtype)
+
+    def _cauchy_within(
+        self, centre: ArrayLike, widest: Array, shape: Shape, dtype: DTypeLike
+    ) -> Array:
         draw = centre + 0.1 * _cotangent(widest * self.uniform(shape))
         return jnp.maximum(draw, 1e-8).astype(dtype)
 
@@ -149,6 +169,15 @@ class Stream:
             drawn.append(index)
             taken = _insert(taken, index)
         return drawn
+
+
+def _toss_limit(probability: ArrayLike) -> Array:
+    return (jnp.clip(jnp.asarray(probability, jnp.float32), 0, 1) * 2**30).astype(jnp.int32)
+
+
+def _positive_angle(centre: ArrayLike) -> Array:
+    """The angle at which centre + 0.1·cot falls to zero."""
+    return math.pi / 2 + jnp.arctan(10 * jnp.asarray(centre, jnp.float32))
 
 
 def _insert(ascending: list[Array], index: Array) -> list[Array]:

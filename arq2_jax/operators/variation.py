@@ -41,7 +41,7 @@ def binomial_crossover(stream: Stream, targets: Array, donors: Array, rate: Arra
     """bin(x, v, CR): each coordinate comes from the donor with probability CR, and one always."""
     rows, dim = targets.shape
     forced = stream.fork("forced").integers(dim, (rows, 1))
-    crossed = stream.fork("mask").coin(rate[:, None], (rows, dim)) | (indices(dim) == forced)
+    crossed = stream.fork("mask").coins_by_row(rate, dim) | (indices(dim) == forced)
     return jnp.where(crossed, donors, targets)
 
 

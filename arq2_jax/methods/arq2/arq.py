@@ -17,6 +17,7 @@ from arq2_jax.operators.adaptation import (
     learn_means,
     staged_pull,
 )
+from arq2_jax.operators.control import materialized
 from arq2_jax.operators.neighbours import nearest
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import pick, settle_claims
@@ -50,8 +51,9 @@ def restricted_tournament(
     parameters: Parameters, state: State, rows: Array, score: Score, target: Array
 ) -> Array:
     """The slot that each trial contests: its target's if it beats it, else a near neighbour's."""
-    shape = (len(target), parameters.tournament_size)
-    pools = state.stream.fork("tournament").integers(parameters.population_size, shape)
+    draws = len(target) * parameters.tournament_size
+    pools = state.stream.fork("tournament").integers(parameters.population_size, draws)
+    pools = materialized(pools).reshape(len(target), -1)
     beats_target = better(score, state.population.take(target).score)
     # A trial that beats nobody in its pool loses, whichever is nearest.
     hopeful = better(score.take(jnp.s_[:, None]), state.population.take(pools).score).any(axis=1)

@@ -15,7 +15,7 @@ from arq2_jax.methods.base import Batch, Method, State
 from arq2_jax.methods.settings import floor_share
 from arq2_jax.operators.adaptation import Controls, fresh_pairs
 from arq2_jax.operators.archive import Archive
-from arq2_jax.operators.control import after
+from arq2_jax.operators.control import after, overwritten
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import rank
@@ -85,12 +85,13 @@ class ARQ2(Parameters, Method):
 
         points, archive = state.population.points, state.memory.archive
         crossing = state.stream.fork("crossover")
+        padding = jnp.resize(points, (self._batch_size, state.dim))  # Copied as one block.
 
         def arq_branch() -> tuple[Array, Recipe, Rescue]:
             recipe = arq.plan_trials(self, state, ranking)
             rescue = upkeep.plan_rescue(self, state, ranking, state.box.reflect)
             trials = state.box.reflect(make_trials(crossing, recipe, points, archive))
-            return state.box.pad(trials, self._batch_size, rescue.rows), recipe, rescue
+            return overwritten(padding, trials, rescue.rows), recipe, rescue
 
         def ide_branch() -> tuple[Array, Recipe, Rescue]:
             recipe = ide.plan_trials(self, state, ranking)
@@ -99,7 +100,7 @@ class ARQ2(Parameters, Method):
             unused = jax.tree.map(
                 lambda column: jnp.zeros_like(column[: self._target_count]), recipe
             )
-            return state.box.pad(rows, self._batch_size), unused, upkeep.no_rescue(self, state)
+            return overwritten(padding, rows), unused, upkeep.no_rescue(self, state)
 
         rows, recipe, rescue = lax.cond(use_arq, arq_branch, ide_branch)
         arq_count = self._target_count + rescue.quarantined + rescue.restarted
