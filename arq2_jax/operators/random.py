@@ -115,6 +115,9 @@ class Stream:
 
     def normal(self, shape: Shape, dtype: DTypeLike) -> Array:
         """Standard normal, by Box and Muller. Single precision is ample, and vectorizes."""
+        if not isinstance(shape, int) and len(shape) > 1:  # Short rows would hardly vectorize.
+            flat = self.normal(math.prod(shape), jnp.float32)
+            return materialized(flat).reshape(shape).astype(dtype)
         radius = jnp.sqrt(-2 * jnp.log(self.fork("radius").uniform(shape)))
         return (radius * _sine(math.pi * (self.fork("angle").uniform(shape) - 0.5))).astype(dtype)
 

@@ -129,4 +129,4 @@ def _crossed(turn: Turn, evolution: Evolution, kinds: Kinds) -> Array:
     )
     rate = jnp.where(kinds.central, 1, jnp.where(kinds.classic, plain, rate))
     forced = indices(turn.dim) == stream.fork("forced").integers(turn.dim, (rows, 1))
-    return stream.coin(rate[:, None], (rows, turn.dim)) | forced
+    return stream.coins_by_row(rate, turn.dim) | forced
