@@ -173,6 +173,8 @@ def _learn_slope(turn: Turn, descent: Descent, told: Told) -> Descent:
         point=Population(point, descent.probes.take(0)),
         cursor=jnp.where(complete | misled, 0, descent.cursor + size),
     )
+    if size > turn.dim:  # Most batches complete a slope, and a branch would cost kernels.
+        return chosen(complete & ~misled, _aim(turn, descent), descent)
     return jax.lax.cond(complete & ~misled, lambda: _aim(turn, descent), lambda: descent)
 
 

@@ -23,6 +23,7 @@ from arq2_jax.methods.plus.common import (
     widest_step,
 )
 from arq2_jax.methods.plus.folding import fold, tethered, unfold
+from arq2_jax.methods.plus.rates import learning_rates
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import FULL_LIMIT
 from arq2_jax.operators.box import SCALES_ACROSS
@@ -30,7 +31,7 @@ from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.products import product
 from arq2_jax.operators.ranking import count_true, indices, rank
-from arq2_jax.operators.reductions import total, totals
+from arq2_jax.operators.reductions import total
 
 
 class Gaussian(NamedTuple):
@@ -46,17 +47,6 @@ class Gaussian(NamedTuple):
     idle: Array  # generations since then
     spread: Array  # between the last generation's good and poor values
     finished: Array
-
-
-class Rates(NamedTuple):
-    weights: Array  # by rank: the positive ones sum to 1
-    mass: Array  # μ_eff
-    mean: Array  # c_m
-    step_path: Array  # c_σ
-    damping: Array  # d_σ
-    shape_path: Array  # c_c
-    rank_one: Array  # c_1
-    rank_many: Array  # c_μ
 
 
 def fewest_samples(dim: int) -> int:
@@ -195,35 +185,6 @@ def _propose(turn: Turn, gaussian: Gaussian, *, few: bool) -> tuple[Array, Array
     return fold(turn.box, places), gaussian.samples
 
 
-def learning_rates(samples: Array, size: int, dim: int) -> Rates:
-    """The rates for λ = `samples`, a float, with weights for `size` ranks.
-
-    They are Hansen's defaults, except that a large generation moves its mean as little as half the
-    way. The mean then averages over generations too, and follows a rugged landscape's trend.
-    """
-    place = indices(size).astype(samples.dtype) + 1
-    raw = jnp.where(place <= samples, jnp.log((samples + 1) / (2 * place)), 0)
-    good, bad = jnp.maximum(raw, 0), jnp.maximum(-raw, 0)
-    good_sum, bad_sum, squares = totals(good, bad, good * good)
-    mass = good_sum**2 / squares
-    speedup = 1 if dim <= FULL_LIMIT else (dim + 2) / 3  # a diagonal has fewer entries to learn
-    rank_one = speedup * 2 / ((dim + 1.3) ** 2 + mass)
-    rank_many = speedup * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
-    rank_many = jnp.minimum(rank_many, 1 - rank_one)
-    negative = jnp.minimum(1 + rank_one / rank_many, 0.3 / rank_many)
-    step_path = (mass + 2) / (dim + mass + 5)
-    return Rates(
-        weights=good / good_sum - negative * bad / bad_sum,
-        mass=mass,
-        mean=jnp.clip(0.5 * dim / mass, 0.5, 1),
-        step_path=step_path,
-        damping=1 + step_path + 2 * jnp.maximum(jnp.sqrt((mass - 1) / (dim + 1)) - 1, 0),
-        shape_path=(4 + mass / dim) / (dim + 4 + 2 * mass / dim),
-        rank_one=rank_one,
-        rank_many=rank_many,
-    )
-
-
 def _moments(gaussian: Gaussian, noise: Array, weights: Array) -> tuple[Array, Array]:
     """Σ w·z over the better half, and Σ w·z·zᵀ (or its diagonal) over all samples."""
     # A long bad sample must not shrink its direction to nothing.
@@ -238,31 +199,24 @@ def _moments(gaussian: Gaussian, noise: Array, weights: Array) -> tuple[Array, A
 def adapt(gaussian: Gaussian, noise: Array, ranks: Array) -> Gaussian:
     """One generation's update of the mean, the paths, A and σ, given each sample's z."""
     dim = len(gaussian.mean)
-    rates = learning_rates(gaussian.samples.astype(gaussian.mean.dtype), len(ranks), dim)
-    shift, spread = _moments(gaussian, noise, pick(rates.weights, ranks))
+    rates, weights = learning_rates(gaussian.samples, ranks, dim, gaussian.mean.dtype)
+    shift, spread = _moments(gaussian, noise, weights)
 
-    def extend(path: Array, rate: Array) -> Array:
-        return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * rates.mass) * shift
-
-    step_path = extend(gaussian.step_path, rates.step_path)
+    step_path = (1 - rates.step_path) * gaussian.step_path + rates.step_gain * shift
     excess = jnp.sqrt(total(step_path**2) / dim) / (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
     # While σ is far too small, the path says nothing about the shape.
-    shape_path = jnp.where(
-        excess < 1.4 + 2 / (dim + 1),
-        extend(gaussian.shape_path, rates.shape_path),
-        (1 - rates.shape_path) * gaussian.shape_path,
-    )
+    pull = jnp.where(excess < 1.4 + 2 / (dim + 1), rates.shape_gain * shift, 0)
+    shape_path = (1 - rates.shape_path) * gaussian.shape_path + pull
 
-    kept = 1 - 0.5 * (rates.rank_one + rates.rank_many * total(rates.weights))
     if gaussian.factor.ndim == 1:
         factor = gaussian.factor * (
-            kept + 0.5 * (rates.rank_one * shape_path**2 + rates.rank_many * spread)
+            rates.kept + 0.5 * (rates.rank_one * shape_path**2 + rates.rank_many * spread)
         )
     else:
         change = rates.rank_one * jnp.outer(shape_path, shape_path) + rates.rank_many * spread
-        factor = kept * gaussian.factor + 0.5 * _rough_product(gaussian.factor, change)
+        factor = rates.kept * gaussian.factor + 0.5 * _rough_product(gaussian.factor, change)
     length = jnp.sqrt(total(total(jnp.atleast_2d(factor * factor))) / dim)
-    growth = jnp.exp(jnp.minimum(rates.step_path / rates.damping * (excess - 1), 1))
+    growth = jnp.exp(jnp.minimum(rates.step_pace * (excess - 1), 1))
     return gaussian._replace(
         mean=gaussian.mean + rates.mean * gaussian.step * _shaped(gaussian.factor, shift),
         step=gaussian.step * length * growth,

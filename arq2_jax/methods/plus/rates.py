@@ -1,0 +1,75 @@
+"""The learning rates of the Gaussian search, for each number of samples λ.
+
+They are Hansen's defaults, except that a large generation moves its mean as little as half the
+way. The mean then averages over generations too, and follows a rugged landscape's trend.
+
+λ changes during a turn. Worked out in the program, each root and quotient would be a kernel to
+compile and to start, so they stand in a table.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from arq2_jax.methods.plus.tuning import FULL_LIMIT
+from arq2_jax.operators.population import pick
+
+
+class Rates(NamedTuple):
+    middle: Array  # log((λ + 1)/2); less the log of a sample's place, it is the raw weight
+    good: Array  # scales the positive raw weights to a sum of 1
+    bad: Array  # scales the negative ones
+    mean: Array  # c_m
+    step_path: Array  # c_σ
+    step_gain: Array  # √(c_σ(2 − c_σ)μ_eff)
+    step_pace: Array  # c_σ/d_σ
+    shape_path: Array  # c_c
+    shape_gain: Array  # √(c_c(2 − c_c)μ_eff)
+    rank_one: Array  # c_1
+    rank_many: Array  # c_μ
+    kept: Array  # the share of the old factor
+
+
+def learning_rates(samples: Array, ranks: Array, dim: int, dtype: DTypeLike) -> tuple[Rates, Array]:
+    """The rates for λ = `samples`, and the weight of each row. Ranks from λ on have none."""
+    logs = np.log(np.arange(1, len(ranks) + 1))
+    rates = Rates(*pick(jnp.asarray(_table(logs, dim), dtype), samples))
+    raw = jnp.where(ranks < samples, rates.middle - pick(jnp.asarray(logs, dtype), ranks), 0)
+    return rates, raw * jnp.where(raw > 0, rates.good, rates.bad)
+
+
+def _table(logs: np.ndarray, dim: int) -> np.ndarray:
+    """A row of `Rates` for each λ up to the number of places, whose `logs` these are."""
+    samples = np.maximum(np.arange(len(logs) + 1), 2)
+    middle, parents = np.log((samples + 1) / 2), samples // 2
+    sums, squares = (np.cumsum(np.append(0, logs**power)) for power in (1, 2))
+    good = parents * middle - sums[parents]
+    bad = good - (samples * middle - sums[samples])
+    mass = good**2 / (parents * middle**2 - 2 * middle * sums[parents] + squares[parents])
+
+    speedup = 1 if dim <= FULL_LIMIT else (dim + 2) / 3  # a diagonal has fewer entries to learn
+    rank_one = speedup * 2 / ((dim + 1.3) ** 2 + mass)
+    rank_many = speedup * 2 * (mass - 1.75 + 1 / mass) / ((dim + 2.0) ** 2 + mass)
+    rank_many = np.minimum(rank_many, 1 - rank_one)
+    negative = np.minimum(1 + rank_one / rank_many, 0.3 / rank_many)
+    step_path = (mass + 2) / (dim + mass + 5)
+    damping = 1 + step_path + 2 * np.maximum(np.sqrt((mass - 1) / (dim + 1)) - 1, 0)
+    shape_path = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
+    columns = {
+        "middle": middle,
+        "good": 1 / good,
+        "bad": negative / bad,
+        "mean": np.clip(0.5 * dim / mass, 0.5, 1),
+        "step_path": step_path,
+        "step_gain": np.sqrt(step_path * (2 - step_path) * mass),
+        "step_pace": step_path / damping,
+        "shape_path": shape_path,
+        "shape_gain": np.sqrt(shape_path * (2 - shape_path) * mass),
+        "rank_one": rank_one,
+        "rank_many": rank_many,
+        "kept": 1 - 0.5 * (rank_one + rank_many * (1 - negative)),
+    }
+    return np.column_stack([columns[name] for name in Rates._fields])
