@@ -40,6 +40,7 @@ class Packed:
             for form, place in zip(self.forms, _places(self.forms), strict=True)
         )
 
+    @functools.partial(jax.jit, inline=True)  # Traced once for all kinds of step.
     def run(self, slot: Array | int) -> Any:
         """The pytree of one run."""
         row = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, slot, 1, **_UNSIGNED), self)
