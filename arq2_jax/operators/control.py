@@ -34,7 +34,7 @@ def materialized(rows: Array) -> Array:
     """The same rows, written out, so that a CPU does not fuse their making into what reads them.
 
     The oldest JAX drops an `optimization_barrier` too early. No version fuses through a scatter,
-    and this one changes nothing.
+    and this one lands beyond the rows.
     """
 
     def through_a_scatter(rows: Array) -> Array:
@@ -44,6 +44,8 @@ def materialized(rows: Array) -> Array:
         numbers = lax.ScatterDimensionNumbers((), axes, axes)
         return lax.scatter(rows, beyond, np.array([1, 0], rows.dtype), numbers, mode="drop")
 
+    if not rows.size:
+        return rows
     return lax.platform_dependent(rows, cpu=through_a_scatter, default=lambda rows: rows)
 
 

@@ -17,7 +17,7 @@ ABLATIONS = {
     "no-coordinates": Tuning(coordinates_share=0),
     "no-wide": Tuning(wide_share=0),
     "no-evolution": Tuning(evolution_share=0),
-    "no-local": Tuning(local_share=0),
+    "no-local": Tuning(local_share=0, local_below_budget=0),
     "no-favour": Tuning(holder_favour=1),
 }
 

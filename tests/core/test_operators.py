@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from arq2_jax.operators import trigonometry
 from arq2_jax.operators.adaptation import Controls, learn_means
 from arq2_jax.operators.box import Box
-from arq2_jax.operators.control import materialized
+from arq2_jax.operators.control import after, materialized, overwritten
 from arq2_jax.operators.neighbours import nearest
 from arq2_jax.operators.order import Score, best_index, better, gain, total_violation
 from arq2_jax.operators.outliers import find_outliers
@@ -167,8 +167,22 @@ def test_short_reductions_are_numpys(dtype, length):
         assert_array_equal(largest(array), array.max(axis=1), strict=True)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (4, 3)])
+@pytest.mark.parametrize("shape", [(1,), (0, 3), (1, 1), (4, 3)])
 def test_writing_rows_out_changes_none(shape):
-    for corner in (np.nan, -np.inf, np.inf, 2.0):
-        rows = np.full(shape, corner)
-        assert_array_equal(jax.jit(materialized)(rows), rows)
+    for corner in (np.nan, -np.inf, np.inf, 2.0, np.int32(7)):
+        rows, stack = np.full(shape, corner), np.full((3, *shape), corner)
+        assert_array_equal(jax.jit(materialized)(rows), rows, strict=True)
+        assert_array_equal(jax.jit(jax.vmap(materialized))(stack), stack, strict=True)
+
+
+@given(corner=st.floats())
+def test_a_mask_that_waits_for_an_array_is_the_same_mask(corner):
+    mask = np.array([True, False])
+    assert_array_equal(after(np.full((2, 3), corner), mask), mask)
+
+
+@pytest.mark.parametrize("lengths", [(6,), (2,), (2, 3), (2, 4)])
+def test_overwritten_rows(lengths):
+    rng = np.random.default_rng(0)
+    rows, *parts = (rng.random((length, 3)) for length in (6, *lengths))
+    assert_array_equal(overwritten(rows, *parts), np.vstack([*parts, rows[sum(lengths) :]]))

@@ -93,6 +93,17 @@ def test_coins_have_their_probability_and_no_pattern():
         assert is_uniform(np.packbits(run, axis=1), 256)
 
 
+def test_the_fast_forms_of_a_draw_give_the_same_numbers():
+    rates, first = np.linspace(-0.1, 1.1, 7), np.arange(50) % 3 == 0
+    by_row, plain = drawn(lambda s: (s.coins_by_row(rates, 9), s.coin(rates[:, None], (7, 9))))
+    assert (by_row == plain).all()
+    table, flat = drawn(lambda s: (s.normal((7, 9), float), s.normal(63, float)))
+    assert table == pytest.approx(flat.reshape(7, 9), abs=1e-6)
+    of_two = drawn(lambda s: s.positive_cauchy_of_two(first, (0.65, 1.0), float))
+    plain = drawn(lambda s: s.positive_cauchy(np.where(first, 0.65, 1.0), 50, float))
+    assert of_two == pytest.approx(plain, rel=1e-4)
+
+
 def test_integers_and_samples_are_uniform():
     assert is_uniform(drawn(lambda s: s.integers(7, MANY)), 7)
     assert is_uniform(over_steps(lambda s: s.sample(5, 3), 20_000), 5 * 4 * 3)

@@ -102,9 +102,11 @@ def test_fold_is_a_smooth_mirror_that_unfold_inverts():
     assert_allclose(fold(BOX, unfold(BOX, points)), points, atol=1e-12)
 
 
-@pytest.mark.parametrize("dim", [4, 24, gaussian.FULL_LIMIT + 1])
-def test_one_generation_against_the_textbook(dim):
-    rng, samples = np.random.default_rng(dim), 60
+@pytest.mark.parametrize(
+    ("dim", "samples"), [(4, 60), (4, 5), (24, 60), (24, 96), (gaussian.FULL_LIMIT + 1, 17)]
+)
+def test_one_generation_against_the_textbook(dim, samples):
+    rng = np.random.default_rng(dim)
     noise = rng.normal(size=(96, dim))
     ranks = np.concatenate([rng.permutation(samples), np.arange(samples, len(noise))])
     full = dim <= gaussian.FULL_LIMIT
@@ -129,7 +131,7 @@ def test_one_generation_against_the_textbook(dim):
     shift = good @ ranked[: len(good)]
     path = np.sqrt(c_c * (2 - c_c) * mass) * shift
     change = c_one * (np.outer(path, path) - np.eye(dim))
-    for weight, z in zip([*good, *bad], ranked, strict=True):
+    for weight, z in zip([*good, *bad], ranked[raw != 0], strict=True):
         change += (
             c_mu * weight * (np.outer(z, z) * (dim / (z @ z) if weight < 0 else 1) - np.eye(dim))
         )

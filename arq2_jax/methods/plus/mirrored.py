@@ -6,7 +6,10 @@ variables, those two are also far better points than any sample.
 
 On a rugged landscape, such as a control policy's, or under noise, that comparison is a toss of a
 coin, and σ would wander off. It shows in that samples beat both points. σ then follows only a clear
-trend, and the mean follows the best samples, which may have found a new behaviour.
+trend, and the mean follows the best samples, which may have found a new behaviour. Most of such a
+move is chance, and over a long run the mean would drift far in directions that hardly matter, until
+a network's units saturate. So after a while it is *restrained*: it takes shorter steps, learns its
+scales faster, and is drawn back towards its start, or to a far better point that it has passed.
 
 A mirror image cancels the curvature, and tells nothing new of the slope. So where curvature hardly
 disturbs the ranks, the second sample of a pair mostly takes a direction of its own.
@@ -17,14 +20,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arq2_jax.methods.plus.common import chosen, grain, widest_step
+from arq2_jax.methods.plus.common import chosen, grain, is_outclassed, widest_step
 from arq2_jax.methods.plus.folding import fold, tethered, unfold
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import EVOLUTION_LIMIT, MIRRORED_PAIRS
 from arq2_jax.operators.box import SCALES_ACROSS
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.products import product
-from arq2_jax.operators.ranking import count_true
+from arq2_jax.operators.ranking import count_true, rank
 
 PROBES = 2  # The first rows: the mean after a longer move, and after a shorter one.
 
@@ -108,6 +111,16 @@ def _smoothness(turn: Turn, strategy: Mirrored) -> Array:
     return jnp.clip((strategy.lead - rugged) / (smooth - rugged), 0, 1)
 
 
+def _restraint(turn: Turn, strategy: Mirrored) -> Array:
+    """From 0 to 1: how far a rugged landscape has held the run beyond its time to roam."""
+    roamed = (turn.budget - turn.remaining).astype(turn.dtype) / turn.tuning.mirrored_roaming
+    return jnp.clip(roamed - 1, 0, 1) * (1 - _smoothness(turn, strategy))
+
+
+def _blend(restraint: Array, free: float, restrained: float) -> Array:
+    return free + restraint * (restrained - free)
+
+
 def _weights(turn: Turn, strategy: Mirrored, ranks: Array, slopes: Array) -> Array:
     """Of the first and the second steps of the pairs, in the mean's move."""
     mirrors, _ = _pairing(turn, strategy)
@@ -123,12 +136,30 @@ def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
     """Of log σ, in units of the adaptation's rate. Where it is rugged, σ creeps up and ends low."""
     tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
     chance = jnp.clip(strategy.trend, -tuning.mirrored_chance, tuning.mirrored_chance)
-    creeps = strategy.step < tuning.mirrored_creep_until * _first_step(turn)
+    restraint = _restraint(turn, strategy)
+    ceiling = _blend(restraint, tuning.mirrored_creep_until, tuning.restrained_creep_until)
+    creep = _blend(restraint, tuning.mirrored_creep, tuning.restrained_creep)
+    creep *= strategy.step < ceiling * _first_step(turn)
     closing = jnp.maximum(tuning.mirrored_late * turn.budget, tuning.mirrored_late_least)
     lateness = jnp.maximum(1 - turn.remaining / closing, 0)
-    drift = creeps * tuning.mirrored_creep - lateness * tuning.mirrored_settling
+    drift = creep - lateness * tuning.mirrored_settling
     cautious = tuning.mirrored_trend_gain * (strategy.trend - chance) + drift.astype(turn.dtype)
     return smoothness * (verdict + tuning.mirrored_daring) + (1 - smoothness) * cautious
+
+
+def _leash(turn: Turn, strategy: Mirrored) -> Array | float:
+    """The pull towards the start. It fades with σ², as the drift does, so it can still converge."""
+    if turn.box.centre is None:
+        return 0
+    drift = jnp.minimum(strategy.step / _first_step(turn), 1) ** 2
+    return turn.tuning.restrained_leash * drift * (unfold(turn.box, turn.box.centre) - strategy.mean)
+
+
+def _has_strayed(turn: Turn, score: Score) -> Array:
+    """Whether it settles far above a point that it has passed."""
+    order = rank(score).order
+    top, median = score.take(order[0]), score.take(order[len(order) // 2])
+    return is_outclassed(top, median, turn.best.score, turn.tuning.restrained_outclassed)
 
 
 def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
@@ -137,8 +168,11 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     first, second = _weights(turn, strategy, ranks, slopes)
     move = product(first, noise) + signs * product(second, noise)
     move *= strategy.step * strategy.scales * (tuning.mirrored_pace / len(noise))
+    restraint = _restraint(turn, strategy)
+    move *= _blend(restraint, 1, tuning.restrained_pace)
     levels = ranks.sum(axis=0)
     learning = tuning.mirrored_learning / (len(noise) * turn.dim) ** 0.5
+    learning *= _blend(restraint, 1, tuning.restrained_learning)
     learning *= mirrors.astype(turn.dtype)  # In other pairs the slope blurs the levels.
     scales = strategy.scales * jnp.exp(learning * product(levels, noise * noise))
     bend = (levels**2).sum() / jnp.maximum(2 * (ranks**2).sum(), 1e-6)
@@ -152,7 +186,9 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     lost = leads & (verdict < 0) & better(turn.record, probe)
     step = strategy.step * jnp.where(lost, tuning.mirrored_retreat, jnp.exp(growth))
     step = jnp.minimum(step, widest_step(turn, tuning.mirrored_step))
-    mean = jnp.where(lost, unfold(turn.box, turn.best.points), strategy.mean + move)
+    returns = lost | ((restraint > 0.5) & _has_strayed(turn, told.score))
+    mean = strategy.mean + move + restraint * _leash(turn, strategy)
+    mean = jnp.where(returns, unfold(turn.box, turn.best.points), mean)
     return Mirrored(
         mean=tethered(turn.box, mean),
         move=jnp.where(lost, 0, move),

@@ -1,5 +1,6 @@
 """The tuned numbers of ARQ2+. `python -m bench.tune` measures a change to any in `Tuning`."""
 
+import math
 from typing import NamedTuple
 
 # These fix shapes, or what is compiled.
@@ -148,6 +149,13 @@ class Tuning(NamedTuple):
     mirrored_settling: float = 0.6
     mirrored_bend: float = 0.2
     mirrored_checks: float = 0.15
+    mirrored_roaming: float = 2000
+    restrained_pace: float = 0.75
+    restrained_learning: float = 2.2
+    restrained_creep: float = 0.08
+    restrained_creep_until: float = 1.1
+    restrained_leash: float = 0.001
+    restrained_outclassed: float = 8
 
     evolution_share: float = 0.5
     evolution_least_budget: float = 300
@@ -201,6 +209,7 @@ UNDER_NOISE = Tuning(
     mirrored_creep=0.12,
     mirrored_creep_until=30,
     mirrored_late_least=1,
+    mirrored_roaming=math.inf,
 )
 
 
