@@ -13,7 +13,7 @@ CENTRE = np.random.default_rng(0).choice([-1, 1], DIM).astype(np.float32)
 
 def landscape(x, bowl, noise, ripples, needle):
     """A sum of four kinds, so that one compiled program serves them all."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.uint32).sum(dtype=jnp.uint32)
+    bits = jax.lax.bitcast_convert_type(x - CENTRE, jnp.uint32).sum(dtype=jnp.uint32)
     return (
         bowl * jnp.mean((x - CENTRE) ** 2)
         + noise * jax.random.uniform(jax.random.key(bits))

@@ -111,10 +111,9 @@ def _smoothness(turn: Turn, strategy: Mirrored) -> Array:
     return jnp.clip((strategy.lead - rugged) / (smooth - rugged), 0, 1)
 
 
-def _restraint(turn: Turn, strategy: Mirrored) -> Array:
-    """From 0 to 1: how far a rugged landscape has held the run beyond its time to roam."""
-    roamed = (turn.budget - turn.remaining).astype(turn.dtype) / turn.tuning.mirrored_roaming
-    return jnp.clip(roamed - 1, 0, 1) * (1 - _smoothness(turn, strategy))
+def _beyond_roaming(turn: Turn, evaluations: Array) -> Array:
+    """From 0 for as many evaluations as it may roam for, to 1 for twice as many."""
+    return jnp.clip(evaluations.astype(turn.dtype) / turn.tuning.mirrored_roaming - 1, 0, 1)
 
 
 def _blend(restraint: Array, free: float, restrained: float) -> Array:
@@ -136,7 +135,7 @@ def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
     """Of log σ, in units of the adaptation's rate. Where it is rugged, σ creeps up and ends low."""
     tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
     chance = jnp.clip(strategy.trend, -tuning.mirrored_chance, tuning.mirrored_chance)
-    restraint = _restraint(turn, strategy)
+    restraint = _beyond_roaming(turn, turn.budget)  # What a large σ does early is hard to undo.
     ceiling = _blend(restraint, tuning.mirrored_creep_until, tuning.restrained_creep_until)
     creep = _blend(restraint, tuning.mirrored_creep, tuning.restrained_creep)
     creep *= strategy.step < ceiling * _first_step(turn)
@@ -168,7 +167,8 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     first, second = _weights(turn, strategy, ranks, slopes)
     move = product(first, noise) + signs * product(second, noise)
     move *= strategy.step * strategy.scales * (tuning.mirrored_pace / len(noise))
-    restraint = _restraint(turn, strategy)
+    restraint = _beyond_roaming(turn, turn.budget - turn.remaining)
+    restraint *= 1 - _smoothness(turn, strategy)
     move *= _blend(restraint, 1, tuning.restrained_pace)
     levels = ranks.sum(axis=0)
     learning = tuning.mirrored_learning / (len(noise) * turn.dim) ** 0.5
