@@ -39,7 +39,7 @@ def materialized(rows: Array) -> Array:
 
     def through_a_scatter(rows: Array) -> Array:
         # Constants with a pattern would each be made by a kernel of their own.
-        beyond = len(rows) + np.repeat(np.int32([[1], [0]]), rows.ndim, axis=1)
+        beyond = len(rows) + np.repeat(np.array([[1], [0]], np.int32), rows.ndim, axis=1)
         axes = tuple(range(rows.ndim))
         numbers = lax.ScatterDimensionNumbers((), axes, axes)
         return lax.scatter(rows, beyond, np.array([1, 0], rows.dtype), numbers, mode="drop")

@@ -133,7 +133,7 @@ class Stream:
         self, first: Array, centres: tuple[float, float], dtype: DTypeLike
     ) -> Array:
         """Cauchy⁺ around either centre, which spares each draw a call of the library's arctan."""
-        widest = jnp.where(first, *map(_positive_angle, centres))
+        widest = jnp.where(first, _positive_angle(centres[0]), _positive_angle(centres[1]))
         return self._cauchy_within(jnp.where(first, *centres), widest, first.shape, dtype)
 
     def _cauchy_within(

@@ -11,37 +11,38 @@ DIM = 400
 CENTRE = np.random.default_rng(0).choice([-1, 1], DIM).astype(np.float32)
 
 
-def landscape(x, bowl, noise, ripples, needle):
+def landscape(x, bowl, noise, ripples, well):
     """A sum of four kinds, so that one compiled program serves them all."""
     bits = jax.lax.bitcast_convert_type(x - CENTRE, jnp.uint32).sum(dtype=jnp.uint32)
     return (
         bowl * jnp.mean((x - CENTRE) ** 2)
         + noise * jax.random.uniform(jax.random.key(bits))
         + ripples * jnp.mean(1 - jnp.cos(300 * (x - CENTRE)))
-        - needle * (x == 0).all()
+        - well * (jnp.abs(x).max() < 1e-6)
     )
 
 
-def solve(scale, budget, *, bowl=0.0, noise=0.0, ripples=0.0, needle=0.0):
+def solve(scale, budget, *, bowl=0.0, noise=0.0, ripples=0.0, well=0.0):
     start = {"x0": np.zeros(DIM, np.float32), "scale": scale}
-    args = bowl, noise, ripples, needle
+    args = bowl, noise, ripples, well
     return aj.minimize(landscape, budget=budget, seed=range(4), args=args, **start)
 
 
-def test_neither_step_nor_mean_runs_away_where_values_have_no_pattern():
+def test_the_step_does_not_run_away_where_its_tests_are_a_toss_of_a_coin():
     runs = solve(0.1, 18_000, noise=1.0)
-    # A free walk of 750 moves with σ = 2 scales would end more than 30 scales away.
-    assert np.std(runs.population[:, 1:], axis=-1).max() < 25 * 0.1
+    # A walk of 750 moves with σ = 6 scales, which is as far as σ may creep, ends about 100 away.
+    assert np.std(runs.population, axis=-1).max() < 200 * 0.1
 
 
-def test_the_pull_towards_the_start_does_not_keep_it_from_a_far_rugged_minimum():
+def test_restraint_does_not_keep_it_from_a_rugged_minimum_a_hundred_scales_away():
     runs = solve(0.01, 18_000, bowl=1.0, ripples=0.1)
-    assert np.mean((runs.x - CENTRE) ** 2, axis=-1).max() < 0.5  # from 1, at 100 scales
+    assert np.mean((runs.x - CENTRE) ** 2) < 0.2  # from 1
 
 
-def test_it_returns_to_a_point_far_better_than_any_around_its_mean():
-    runs = solve(0.1, 6000, noise=1.0, needle=100.0)
-    assert np.std(runs.population[:, 1:], axis=-1).max() < 3 * 0.1  # σ, and no drift
+def test_it_goes_back_to_a_well_that_it_has_passed():
+    """Its first point is in the well, and nothing else shows where that is."""
+    runs = solve(0.1, 18_000, noise=1.0, well=100.0)
+    assert np.abs(runs.population[:, 1:24].mean(axis=1)).max() < 0.1
 
 
 @pytest.mark.parametrize("scale", [1e-3, 0.1, 100])

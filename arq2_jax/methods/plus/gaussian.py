@@ -30,7 +30,7 @@ from arq2_jax.operators.box import SCALES_ACROSS
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.products import product
-from arq2_jax.operators.ranking import count_true, indices, rank
+from arq2_jax.operators.ranking import count_true, rank
 from arq2_jax.operators.reductions import total
 
 

@@ -9,7 +9,7 @@ coin, and σ would wander off. It shows in that samples beat both points. σ the
 trend, and the mean follows the best samples, which may have found a new behaviour. Most of such a
 move is chance, and over a long run the mean would drift far in directions that hardly matter, until
 a network's units saturate. So after a while it is *restrained*: it takes shorter steps, learns its
-scales faster, and is drawn back towards its start, or to a far better point that it has passed.
+scales faster, and goes back to a far better point that it has passed.
 
 A mirror image cancels the curvature, and tells nothing new of the slope. So where curvature hardly
 disturbs the ranks, the second sample of a pair mostly takes a direction of its own.
@@ -136,22 +136,15 @@ def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
     tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
     chance = jnp.clip(strategy.trend, -tuning.mirrored_chance, tuning.mirrored_chance)
     restraint = _beyond_roaming(turn, turn.budget)  # What a large σ does early is hard to undo.
-    ceiling = _blend(restraint, tuning.mirrored_creep_until, tuning.restrained_creep_until)
     creep = _blend(restraint, tuning.mirrored_creep, tuning.restrained_creep)
+    restraint *= strategy.trend < tuning.restrained_below_trend  # or the minimum may be far away
+    ceiling = _blend(restraint, tuning.mirrored_creep_until, tuning.restrained_creep_until)
     creep *= strategy.step < ceiling * _first_step(turn)
     closing = jnp.maximum(tuning.mirrored_late * turn.budget, tuning.mirrored_late_least)
     lateness = jnp.maximum(1 - turn.remaining / closing, 0)
     drift = creep - lateness * tuning.mirrored_settling
     cautious = tuning.mirrored_trend_gain * (strategy.trend - chance) + drift.astype(turn.dtype)
     return smoothness * (verdict + tuning.mirrored_daring) + (1 - smoothness) * cautious
-
-
-def _leash(turn: Turn, strategy: Mirrored) -> Array | float:
-    """The pull towards the start. It fades with σ², as the drift does, so it can still converge."""
-    if turn.box.centre is None:
-        return 0
-    drift = jnp.minimum(strategy.step / _first_step(turn), 1) ** 2
-    return turn.tuning.restrained_leash * drift * (unfold(turn.box, turn.box.centre) - strategy.mean)
 
 
 def _has_strayed(turn: Turn, score: Score) -> Array:
@@ -187,8 +180,7 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     step = strategy.step * jnp.where(lost, tuning.mirrored_retreat, jnp.exp(growth))
     step = jnp.minimum(step, widest_step(turn, tuning.mirrored_step))
     returns = lost | ((restraint > 0.5) & _has_strayed(turn, told.score))
-    mean = strategy.mean + move + restraint * _leash(turn, strategy)
-    mean = jnp.where(returns, unfold(turn.box, turn.best.points), mean)
+    mean = jnp.where(returns, unfold(turn.box, turn.best.points), strategy.mean + move)
     return Mirrored(
         mean=tethered(turn.box, mean),
         move=jnp.where(lost, 0, move),

@@ -151,10 +151,10 @@ class Tuning(NamedTuple):
     mirrored_checks: float = 0.15
     mirrored_roaming: float = 2000
     restrained_pace: float = 0.75
-    restrained_learning: float = 2.2
+    restrained_learning: float = 1.7
     restrained_creep: float = 0.08
     restrained_creep_until: float = 1.1
-    restrained_leash: float = 0.001
+    restrained_below_trend: float = 0.25
     restrained_outclassed: float = 8
 
     evolution_share: float = 0.5
