@@ -11,20 +11,19 @@ DIM = 400
 CENTRE = np.random.default_rng(0).choice([-1, 1], DIM).astype(np.float32)
 
 
-def landscape(x, bowl, noise, ripples, well):
-    """A sum of four kinds, so that one compiled program serves them all."""
+def landscape(x, bowl, noise, ripples):
+    """A sum of three kinds, so that one compiled program serves them all."""
     bits = jax.lax.bitcast_convert_type(x - CENTRE, jnp.uint32).sum(dtype=jnp.uint32)
     return (
         bowl * jnp.mean((x - CENTRE) ** 2)
         + noise * jax.random.uniform(jax.random.key(bits))
         + ripples * jnp.mean(1 - jnp.cos(300 * (x - CENTRE)))
-        - well * (jnp.abs(x).max() < 1e-6)
     )
 
 
-def solve(scale, budget, *, bowl=0.0, noise=0.0, ripples=0.0, well=0.0):
+def solve(scale, budget, *, bowl=0.0, noise=0.0, ripples=0.0):
     start = {"x0": np.zeros(DIM, np.float32), "scale": scale}
-    args = bowl, noise, ripples, well
+    args = bowl, noise, ripples
     return aj.minimize(landscape, budget=budget, seed=range(4), args=args, **start)
 
 
@@ -37,12 +36,6 @@ def test_the_step_does_not_run_away_where_its_tests_are_a_toss_of_a_coin():
 def test_restraint_does_not_keep_it_from_a_rugged_minimum_a_hundred_scales_away():
     runs = solve(0.01, 18_000, bowl=1.0, ripples=0.1)
     assert np.mean((runs.x - CENTRE) ** 2) < 0.2  # from 1
-
-
-def test_it_goes_back_to_a_well_that_it_has_passed():
-    """Its first point is in the well, and nothing else shows where that is."""
-    runs = solve(0.1, 18_000, noise=1.0, well=100.0)
-    assert np.abs(runs.population[:, 1:24].mean(axis=1)).max() < 0.1
 
 
 @pytest.mark.parametrize("scale", [1e-3, 0.1, 100])

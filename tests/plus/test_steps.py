@@ -15,6 +15,7 @@ from arq2_jax.methods.plus import (
     descent,
     folding,
     gaussian,
+    mirrored,
     quadratic,
     schedule,
     surrogate,
@@ -25,6 +26,7 @@ from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.quasi_newton import Curvature
+from arq2_jax.operators.random import Stream
 
 pytestmark = pytest.mark.x64
 
@@ -144,6 +146,28 @@ def test_one_generation_against_the_textbook(dim, samples):
     c_mean = 1 if mass < dim / 2 else 0.5 if mass > dim else dim / (2 * mass)
     assert_allclose(new.mean, c_mean * 0.01 * factor @ shift, atol=1e-7)
     assert_allclose(new.step * (new.factor if full else np.diag(new.factor)), expected, atol=1e-7)
+
+
+@jax.jit
+def mirrored_mean(spent, lead, record):
+    """After a generation around 0.5 with values from 10 to 11. The best point is at −1."""
+    turn = turn_at(record, Box.between(-jnp.ones(3), jnp.ones(3)))
+    turn = turn._replace(
+        stream=Stream.from_key(jax.random.key(0)), remaining=turn.budget - spent.astype(jnp.int32)
+    )
+    strategy = mirrored._around(turn, jnp.full(3, 0.5))._replace(lead=lead, step=jnp.float64(0.01))
+    rows, _ = mirrored._propose(turn, strategy)
+    told = Told(rows, Score(jnp.linspace(11, 10, len(rows))), None)
+    return folding.fold(turn.box, mirrored._learn(turn, strategy, told).mean)
+
+
+@pytest.mark.parametrize(
+    ("spent", "lead", "record", "expected"),
+    [(9000, 0.2, 0, -1), (1000, 0.2, 0, 0.5), (9000, 0.9, 0, 0.5), (9000, 0.2, 9, 0.5)],
+    ids=["far behind", "still roaming", "smooth", "not far behind"],
+)
+def test_the_mirrored_search_goes_back_to_a_far_better_point(spent, lead, record, expected):
+    assert mirrored_mean(spent, lead, record) == pytest.approx(np.full(3, expected), abs=0.1)
 
 
 def test_the_fit_recovers_a_quadratic_and_ignores_unusable_points():
