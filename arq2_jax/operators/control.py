@@ -63,13 +63,14 @@ def overwritten(rows: Array, *parts: Array) -> Array:
 
 
 def after(array: Array, mask: Array) -> Array:
-    """`mask`, but only once `array` is written.
+    """`mask`, but on a CPU only once `array` is written.
 
     XLA copies an array that one operation reads and another updates in place, unless the update
     has to wait for the reader. No number is both below zero and above one, but XLA cannot tell.
     """
     corner = array[(0,) * array.ndim]
-    return mask | ((corner < 0) & (corner > 1))
+    waiting = mask | ((corner < 0) & (corner > 1))
+    return lax.platform_dependent(cpu=lambda: waiting, default=lambda: mask)
 
 
 def on_one_core(looped: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:
