@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 _MOST_LITTER = 2**26  # bytes that our traces may leave in JAX's caches
+_LARGEST_CONSTANT = 2**20  # bytes
 _TRACE_NUMBER = jax.make_user_context(None)  # JAX's caches count it as a part of every key.
 _numbers = itertools.count()
 _tracing = threading.RLock()
@@ -125,6 +126,12 @@ def has_started_threads() -> bool:
     """Whether JAX has a backend. If that cannot be told, it is taken to have one."""
     started: Callable[[], bool] | None = _find("xla_bridge", "backends_are_initialized")
     return started is None or started()
+
+
+def embedding_constants() -> contextlib.AbstractContextManager[Any]:
+    """Newer JAX passes a table as a hidden argument, and such a program cannot be frozen."""
+    limit = _find("config", "embedded_constants_max_bytes")
+    return contextlib.nullcontext() if limit is None else limit(_LARGEST_CONSTANT)
 
 
 class Frozen(NamedTuple):

@@ -125,7 +125,8 @@ def _compile(
     if entry is not None and (loaded := entry.load()) is not None:
         return Program(loaded[0], lambda: loaded[1])
     bound = functools.wraps(function)(functools.partial(function, **static))
-    lowered = jax.jit(bound).lower(*jax.tree.unflatten(structure, kinds))
+    with jax_internals.embedding_constants():
+        lowered = jax.jit(bound).lower(*jax.tree.unflatten(structure, kinds))
     outputs = jax.tree.map(
         lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, weak_type=out.weak_type),
         lowered.out_info,

@@ -4,6 +4,7 @@ import json
 import os
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -118,3 +119,11 @@ def test_only_old_entries_beyond_the_capacity_are_dropped(monkeypatch, tmp_path)
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     folder.prune(tmp_path, "*.program")
     assert sorted(os.listdir(tmp_path)) == ["a.program", "b.program", "notes.txt"]
+
+
+def test_a_program_with_a_table_of_constants_can_be_stored():
+    """CMA-ES's rates are one."""
+    table, index = np.sqrt(np.arange(3000, dtype=np.float32)), np.int32(49)
+    program = programs.compiled(lambda index: jnp.asarray(table)[index], index)
+    assert program(index) == 7
+    assert jax_internals.freeze(program.wait()) is not None
