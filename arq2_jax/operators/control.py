@@ -49,6 +49,39 @@ def materialized(rows: Array) -> Array:
     return lax.platform_dependent(rows, cpu=through_a_scatter, default=lambda rows: rows)
 
 
+def together(arrays: _Tree) -> _Tree:
+    """The same arrays, all of one shape, which a CPU makes and writes out in one kernel.
+
+    XLA gives each result a kernel of its own, unless they come from one reduction. And it makes a
+    cheap result again for each of its readers, but not that of a reduction.
+    """
+    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(arrays)}
+    written = dict(zip(distinct, _from_one_kernel(*distinct.values()), strict=True))
+    return jax.tree.map(lambda leaf: written[id(leaf)], arrays)
+
+
+@jax.jit  # Traced once for each shape.
+def _from_one_kernel(*arrays: Array) -> list[Array]:
+    def as_maxima() -> list[Array]:
+        """Of each element and the lowest value. With two copies, divisions would stay outside."""
+        nothing = [lowest(array.dtype) for array in arrays]
+        widths = [(1, 0, 0)] + [(0, 0, 0)] * arrays[0].ndim
+        pairs = [
+            lax.pad(lax.expand_dims(array, [0]), least, widths)
+            for array, least in zip(arrays, nothing, strict=True)
+        ]
+        return lax.reduce(pairs, nothing, lambda *sides: list(map(lax.max, *sides)), [0])
+
+    return lax.platform_dependent(cpu=as_maxima, default=lambda: [*arrays])
+
+
+def lowest(dtype: np.dtype) -> np.ndarray:
+    """The value that nothing of this type is below."""
+    if jnp.issubdtype(dtype, jnp.integer):
+        return np.asarray(np.iinfo(dtype).min, dtype)
+    return np.asarray(False if dtype == np.bool_ else -np.inf, dtype)
+
+
 def overwritten(rows: Array, *parts: Array) -> Array:
     """`rows`, with the parts end to end in the place of its first ones."""
     if len(parts[0]) == len(rows):

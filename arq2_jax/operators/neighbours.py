@@ -9,7 +9,7 @@ from arq2_jax.operators.ranking import count_before, count_true, true_places
 from arq2_jax.operators.reductions import largest, total
 
 _WORTH_SKIPPING = 32  # From this many coordinates on, a row costs more than choosing it does.
-_BLOCK = 6
+_BLOCK = 4
 
 
 def nearest(

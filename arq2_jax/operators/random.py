@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from arq2_jax.operators.control import materialized
+from arq2_jax.operators.control import materialized, together
 from arq2_jax.operators.ranking import indices, shuffle_by
 
 Shape = int | tuple[int, ...]
@@ -34,6 +34,11 @@ def _hash(counter: Array, first: Array, second: Array | np.uint32) -> Array:
 def _counter(shape: Shape) -> Array:
     sizes = (shape,) if isinstance(shape, int) else shape
     return lax.iota(jnp.uint32, math.prod(sizes)).reshape(sizes)
+
+
+def _is_table(shape: Shape) -> bool:
+    """A table is drawn flat and written out: its short rows would hardly vectorize."""
+    return not isinstance(shape, int) and len(shape) > 1
 
 
 def key_words(key: Array) -> Array:
@@ -90,10 +95,29 @@ class Stream:
         """True with the given probability."""
         return self._tosses(shape) < _toss_limit(probability)
 
-    def coins_by_row(self, probabilities: Array, length: int) -> Array:
-        """`coin` for a table with a probability for each row, in the form that a CPU vectorizes."""
-        tosses = materialized(self._tosses(len(probabilities) * length)).reshape(-1, length)
-        return tosses < materialized(_toss_limit(probabilities))[:, None]
+    def coins_by_row(
+        self, probabilities: Array, length: int, certain: Array | None = None
+    ) -> Array:
+        """`coin` for a table with a probability for each row, and one `certain` column in each."""
+        rows = len(probabilities)
+        certain = jnp.full(rows, length) if certain is None else certain
+
+        def compared() -> Array:
+            coins = self.coin(probabilities[:, None], (rows, length))
+            return coins | (indices(length) == certain[:, None])
+
+        def written_out() -> Array:
+            """Flat, the hash vectorizes. Whole numbers would choose between floats by a branch."""
+            real = jnp.result_type(probabilities, jnp.float32)
+            places = jnp.where(certain < length, indices(rows) * length + certain, rows * length)
+            limits, places, winning = together(
+                (_toss_limit(probabilities).astype(real), places, jnp.full(rows, -1, jnp.int32))
+            )
+            tosses = self._tosses(rows * length)
+            tosses = tosses.at[places].set(winning, mode="drop", wrap_negative_indices=False)
+            return tosses.reshape(rows, length).astype(real) < limits[:, None]
+
+        return lax.platform_dependent(cpu=written_out, default=compared)
 
     def _tosses(self, shape: Shape) -> Array:
         """30 bits each, of which the top ones decide.
@@ -109,14 +133,16 @@ class Stream:
 
     def integers(self, bound: ArrayLike, shape: Shape = ()) -> Array:
         """Uniform on 0..bound-1, and 0 where the bound is not positive."""
+        if np.ndim(bound) == 0 and _is_table(shape):
+            return together(self.integers(bound, int(np.prod(shape)))).reshape(shape)
         limit = jnp.maximum(jnp.asarray(bound), 1).astype(jnp.uint32)
         bits = self.bits(shape)
         return lax.rem(bits, jnp.broadcast_to(limit, bits.shape)).astype(jnp.int32)
 
     def normal(self, shape: Shape, dtype: DTypeLike) -> Array:
         """Standard normal, by Box and Muller. Single precision is ample, and vectorizes."""
-        if not isinstance(shape, int) and len(shape) > 1:  # Short rows would hardly vectorize.
-            flat = self.normal(math.prod(shape), jnp.float32)
+        if _is_table(shape):
+            flat = self.normal(int(np.prod(shape)), jnp.float32)
             return materialized(flat).reshape(shape).astype(dtype)
         radius = jnp.sqrt(-2 * jnp.log(self.fork("radius").uniform(shape)))
         return (radius * _sine(math.pi * (self.fork("angle").uniform(shape) - 0.5))).astype(dtype)

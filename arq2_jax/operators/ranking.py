@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from arq2_jax.operators.control import materialized
+from arq2_jax.operators.control import together
 from arq2_jax.operators.order import Score, better
 from arq2_jax.operators.reductions import total
 
@@ -69,7 +69,7 @@ def rank(score: Score) -> Ranking:
     def in_two_passes() -> Array:
         """Counters as wide as the values keep their vector lanes in step; ties need narrow ones."""
         ahead = total(better(other, own).astype(f"int{8 * score.value.dtype.itemsize}"))
-        keys = materialized(ahead.astype(jnp.int32) * COUNTING_LIMIT + index)
+        keys = together(ahead.astype(jnp.int32) * COUNTING_LIMIT + index)
         return count_true(keys[None, :] < keys[:, None], axis=1)
 
     def in_one_pass() -> Array:
@@ -84,7 +84,7 @@ def shuffle_by(keys: Array, count: int) -> Array:
     """The first `count` entries of a permutation that is uniform if the distinct keys are."""
     if len(keys) > COUNTING_LIMIT:
         return lax.sort((keys, indices(len(keys))), num_keys=1)[1][:count]
-    keys = materialized(keys)
+    keys = together(keys)
     return count_true(keys[None, :] < keys[:count, None], axis=1)
 
 

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from arq2_jax.operators.control import lowest
+
 _WIDEST = 32  # XLA leaves a reduction of this many elements whole.
 _MOST_FOLDS = 16  # Beyond them its own passes pay.
 
@@ -35,9 +37,7 @@ def totals(*vectors: Array) -> list[Array]:
 
 
 def largest(array: Array, axis: int = -1) -> Array:
-    whole = jnp.issubdtype(array.dtype, jnp.integer)
-    lowest = np.iinfo(array.dtype).min if whole else -np.inf
-    return _reduce(array, lax.max, lowest, axis % array.ndim)
+    return _reduce(array, lax.max, lowest(array.dtype).item(), axis % array.ndim)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))  # Traced once for each shape.

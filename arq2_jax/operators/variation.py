@@ -8,7 +8,6 @@ from jax import Array
 from arq2_jax.operators.archive import Archive
 from arq2_jax.operators.population import pick
 from arq2_jax.operators.random import Stream
-from arq2_jax.operators.ranking import indices
 
 
 class Recipe(NamedTuple):
@@ -40,9 +39,8 @@ def donors(recipe: Recipe, points: Array, archive: Archive | None = None) -> Arr
 def binomial_crossover(stream: Stream, targets: Array, donors: Array, rate: Array) -> Array:
     """bin(x, v, CR): each coordinate comes from the donor with probability CR, and one always."""
     rows, dim = targets.shape
-    forced = stream.fork("forced").integers(dim, (rows, 1))
-    crossed = stream.fork("mask").coins_by_row(rate, dim) | (indices(dim) == forced)
-    return jnp.where(crossed, donors, targets)
+    forced = stream.fork("forced").integers(dim, rows)
+    return jnp.where(stream.fork("mask").coins_by_row(rate, dim, forced), donors, targets)
 
 
 def make_trials(

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from arq2_jax.operators import trigonometry
 from arq2_jax.operators.adaptation import Controls, learn_means
 from arq2_jax.operators.box import Box
-from arq2_jax.operators.control import after, materialized, overwritten
+from arq2_jax.operators.control import after, materialized, overwritten, together
 from arq2_jax.operators.neighbours import nearest
 from arq2_jax.operators.order import Score, best_index, better, gain, total_violation
 from arq2_jax.operators.outliers import find_outliers
@@ -173,6 +173,18 @@ def test_writing_rows_out_changes_none(shape):
         rows, stack = np.full(shape, corner), np.full((3, *shape), corner)
         assert_array_equal(jax.jit(materialized)(rows), rows, strict=True)
         assert_array_equal(jax.jit(jax.vmap(materialized))(stack), stack, strict=True)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, lambda f: jax.jit(jax.vmap(f))])
+def test_arrays_that_are_written_together_keep_their_bits(transform):
+    reals = np.float32([[np.nan, -np.inf, np.inf, -0.0], [0.0, -3e38, 1e-30, 2]])
+    whole = np.int32([[-(2**31), 2**31 - 1, 0, -1]] * 2)
+    arrays = {"reals": reals, "whole": whole, "unsigned": whole.view("u4"), "signs": whole < 0}
+    for given_arrays in (arrays, reals):
+        found = jax.tree.leaves(transform(lambda tree: together((tree, tree)))(given_arrays))
+        for each, expected in zip(found, 2 * jax.tree.leaves(given_arrays), strict=True):
+            assert_array_equal(each, expected, strict=True)
+            assert_array_equal(np.signbit(each)[each == 0], np.signbit(expected)[expected == 0])
 
 
 @given(corner=st.floats())

@@ -97,6 +97,12 @@ def test_the_fast_forms_of_a_draw_give_the_same_numbers():
     rates, first = np.linspace(-0.1, 1.1, 7), np.arange(50) % 3 == 0
     by_row, plain = drawn(lambda s: (s.coins_by_row(rates, 9), s.coin(rates[:, None], (7, 9))))
     assert (by_row == plain).all()
+    certain = np.int32([8, 0, 3, 3, 8, 0, 5])
+    for dtype in (np.float32, np.float64):
+        forced = drawn(lambda s, dtype=dtype: s.coins_by_row(rates.astype(dtype), 9, certain))
+        assert (forced == plain | np.eye(9, dtype=bool)[certain]).all()
+    table, flat = drawn(lambda s: (s.integers(100, (7, 9)), s.integers(100, 63)))
+    assert (table == flat.reshape(7, 9)).all()
     table, flat = drawn(lambda s: (s.normal((7, 9), float), s.normal(63, float)))
     assert table == pytest.approx(flat.reshape(7, 9), abs=1e-6)
     of_two = drawn(lambda s: s.positive_cauchy_of_two(first, (0.65, 1.0), float))

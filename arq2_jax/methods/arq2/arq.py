@@ -17,7 +17,7 @@ from arq2_jax.operators.adaptation import (
     learn_means,
     staged_pull,
 )
-from arq2_jax.operators.control import materialized
+from arq2_jax.operators.control import together
 from arq2_jax.operators.neighbours import nearest
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import pick, settle_claims
@@ -34,7 +34,7 @@ def plan_trials(parameters: Parameters, state: State, ranking: Ranking) -> Recip
     scale = jnp.clip(drawn.scale, parameters.min_scale, parameters.max_scale).astype(state.dtype)
     elite = pick(ranking.order, stream.fork("elite").integers(parameters._elite_count, count))
     plus, minus = stream.fork("others").distinct(size, 2, target)
-    return Recipe(
+    recipe = Recipe(
         target=target,
         base=target,
         towards=elite,
@@ -45,15 +45,15 @@ def plan_trials(parameters: Parameters, state: State, ranking: Ranking) -> Recip
         scale=scale,
         crossover=drawn.crossover,
     )
+    return together(recipe)
 
 
 def restricted_tournament(
     parameters: Parameters, state: State, rows: Array, score: Score, target: Array
 ) -> Array:
     """The slot that each trial contests: its target's if it beats it, else a near neighbour's."""
-    draws = len(target) * parameters.tournament_size
-    pools = state.stream.fork("tournament").integers(parameters.population_size, draws)
-    pools = materialized(pools).reshape(len(target), -1)
+    shape = len(target), parameters.tournament_size
+    pools = state.stream.fork("tournament").integers(parameters.population_size, shape)
     beats_target = better(score, state.population.take(target).score)
     # A trial that beats nobody in its pool loses, whichever is nearest.
     hopeful = better(score.take(jnp.s_[:, None]), state.population.take(pools).score).any(axis=1)
@@ -74,14 +74,16 @@ def judge(parameters: Parameters, state: State, batch: Batch, score: Score) -> V
     slots = jnp.concatenate([contested, rescue.members])
     score = score.take(slice(len(slots)))
     holders = state.population.take(slots).score
-    claims = better(score, holders)
+    slots, claims, gains = together((slots, better(score, holders), gain(score, holders)))
     replaced, winner = settle_claims(slots, claims, score, parameters.population_size)
+    pairs = renew_pairs(state, target, replaced, winner)
+    replaced, winner, pairs = together((replaced, winner, pairs))
 
     used = Controls(recipe.scale[trials], recipe.crossover[trials])
-    gains = jnp.where(claims, gain(score, holders), 0)[trials]
+    gains = jnp.where(claims, gains, 0)[trials]
     tally = learning.tally
     learning = learning._replace(
-        pairs=renew_pairs(state, target, replaced, winner),
+        pairs=pairs,
         means=learn_means(learning.means, used, gains, parameters.smoothing),
         stagnation=upkeep.count_stagnation(learning.stagnation, state.best.score, rescue),
         tally=Tally(

@@ -8,6 +8,7 @@ from jax import Array
 from arq2_jax.methods.arq2.parameters import Parameters
 from arq2_jax.methods.arq2.state import Phase, Verdict
 from arq2_jax.methods.base import Batch, State
+from arq2_jax.operators.control import together
 from arq2_jax.operators.order import Score, better
 from arq2_jax.operators.population import pick
 from arq2_jax.operators.ranking import Ranking, count_true, indices
@@ -31,7 +32,7 @@ def plan_trials(parameters: Parameters, state: State, ranking: Ranking) -> Recip
     superior_count = jnp.clip(jnp.floor(share * size + 0.5), 2, size).astype(jnp.int32)
     superior = pick(ranking.order, stream.fork("superior").integers(superior_count, size))
     guided = stream.fork("guided").coin(jnp.where(late, 0.5, 0.9 * share), size)
-    return Recipe(
+    recipe = Recipe(
         target=member,
         base=jnp.where(late & stream.fork("base").coin(0.5, size), member, origin),
         towards=jnp.where(guided, superior, guide),
@@ -42,6 +43,7 @@ def plan_trials(parameters: Parameters, state: State, ranking: Ranking) -> Recip
         scale=learning.pairs.scale,
         crossover=learning.pairs.crossover,
     )
+    return together(recipe)
 
 
 def judge(parameters: Parameters, state: State, batch: Batch, score: Score) -> Verdict:

@@ -85,22 +85,22 @@ class ARQ2(Parameters, Method):
 
         points, archive = state.population.points, state.memory.archive
         crossing = state.stream.fork("crossover")
-        padding = jnp.resize(points, (self._batch_size, state.dim))  # Copied as one block.
 
         def arq_branch() -> tuple[Array, Recipe, Rescue]:
             recipe = arq.plan_trials(self, state, ranking)
-            rescue = upkeep.plan_rescue(self, state, ranking, state.box.reflect)
+            rows, rescue = upkeep.plan_rescue(self, state, ranking, state.box.reflect)
             trials = state.box.reflect(make_trials(crossing, recipe, points, archive))
-            return overwritten(padding, trials, rescue.rows), recipe, rescue
+            return overwritten(rows, trials), recipe, rescue
 
         def ide_branch() -> tuple[Array, Recipe, Rescue]:
             recipe = ide.plan_trials(self, state, ranking)
-            rows = state.box.reflect(make_trials(crossing, recipe, points))
+            rows, rescue = upkeep.no_rescue(self, state)
+            trials = state.box.reflect(make_trials(crossing, recipe, points))
             # Only ARQ's judgement reads the recipe, but both branches must return one shape.
             unused = jax.tree.map(
                 lambda column: jnp.zeros_like(column[: self._target_count]), recipe
             )
-            return overwritten(padding, rows), unused, upkeep.no_rescue(self, state)
+            return overwritten(rows, trials), unused, rescue
 
         rows, recipe, rescue = lax.cond(use_arq, arq_branch, ide_branch)
         arq_count = self._target_count + rescue.quarantined + rescue.restarted

@@ -54,9 +54,8 @@ class Memory(NamedTuple):
 
 
 class Rescue(NamedTuple):
-    """Quarantine and restart trials, in that order, which follow an ARQ batch's own."""
+    """The quarantine and restart trials, which follow an ARQ batch's own in that order."""
 
-    rows: Array
     members: Array  # whom each row would replace
     quarantined: Array  # how many rows are quarantine's
     restarted: Array  # how many are the micro-restart's

@@ -18,8 +18,11 @@ from arq2_jax.operators.ranking import Ranking, count_true, indices
 
 def plan_rescue(
     parameters: Parameters, state: State, ranking: Ranking, repair: Callable[[Array], Array]
-) -> Rescue:
-    """Most iterations rescue nobody, and skip the drawing of rows and their `repair`."""
+) -> tuple[Array, Rescue]:
+    """A batch with the rescue's rows behind the room for the trials, and what they are for.
+
+    Most iterations rescue nobody, and skip the drawing of rows and their `repair`.
+    """
     outliers = count_true(
         find_outliers(state.population.score, ranking, parameters.quarantine_fence)
     )
@@ -27,18 +30,21 @@ def plan_rescue(
     stagnant = state.memory.learning.stagnation.length >= parameters.stagnation_limit
     restarted = jnp.where(stagnant, parameters._restart_count, 0).astype(jnp.int32)
 
-    def rescue() -> Rescue:
-        drawn = _draw_rescue(parameters, state, ranking, outliers, quarantined, restarted)
-        return drawn._replace(rows=repair(drawn.rows))
+    def rescue() -> tuple[Array, Array]:
+        rows, members = _draw_rescue(parameters, state, ranking, outliers, quarantined)
+        behind = parameters._target_count
+        return lax.dynamic_update_slice_in_dim(blank, repair(rows), behind, 0), members
 
-    return lax.cond(quarantined + restarted > 0, rescue, lambda: no_rescue(parameters, state))
+    blank, nobody = no_rescue(parameters, state)
+    rows, members = lax.cond(quarantined + restarted > 0, rescue, lambda: (blank, nobody.members))
+    return rows, Rescue(members, quarantined, restarted)
 
 
-def no_rescue(parameters: Parameters, state: State) -> Rescue:
-    count = parameters._rescue_capacity
-    rows = jnp.broadcast_to(state.box.lower, (count, state.dim))
+def no_rescue(parameters: Parameters, state: State) -> tuple[Array, Rescue]:
+    # Any points of the box would do. These are copied as one block.
+    rows = jnp.resize(state.population.points, (parameters._batch_size, state.dim))
     zero = jnp.int32(0)
-    return Rescue(rows, jnp.zeros(count, jnp.int32), zero, zero)
+    return rows, Rescue(jnp.zeros(parameters._rescue_capacity, jnp.int32), zero, zero)
 
 
 def quarantine_count(parameters: Parameters, outliers: Array) -> Array:
@@ -53,13 +59,8 @@ def quarantine_count(parameters: Parameters, outliers: Array) -> Array:
 
 
 def _draw_rescue(
-    parameters: Parameters,
-    state: State,
-    ranking: Ranking,
-    outliers: Array,
-    quarantined: Array,
-    restarted: Array,
-) -> Rescue:
+    parameters: Parameters, state: State, ranking: Ranking, outliers: Array, quarantined: Array
+) -> tuple[Array, Array]:
     """Random outliers move to around the better half; the worst members to around the best."""
     stream = state.stream.fork("rescue")
     size, count = parameters.population_size, parameters._rescue_capacity
@@ -77,7 +78,7 @@ def _draw_rescue(
     rows = state.box.scatter_around(
         stream.fork("step"), centres, spread[:, None].astype(state.dtype)
     )
-    return Rescue(rows, members, quarantined, restarted)
+    return rows, members
 
 
 def count_stagnation(stagnation: Stagnation, best: Score, rescue: Rescue) -> Stagnation:

@@ -10,6 +10,7 @@ from arq2_jax.methods.arq2 import ARQ2, arq, upkeep
 from arq2_jax.methods.arq2.state import Memory, Plan
 from arq2_jax.methods.base import Batch, Method, State
 from arq2_jax.methods.settings import setting
+from arq2_jax.operators.control import overwritten
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import rank
@@ -54,8 +55,8 @@ class ARQ(Method):
         recipe = arq.plan_trials(parent, state, ranking)
         recipe = recipe._replace(pull=recipe.scale)
         trials = make_trials(state.stream, recipe, state.population.points, memory.archive)
-        rescue = upkeep.plan_rescue(parent, state, ranking, state.box.clip)
-        rows = state.box.pad(state.box.clip(trials), parent._batch_size, rescue.rows)
+        rows, rescue = upkeep.plan_rescue(parent, state, ranking, state.box.clip)
+        rows = overwritten(rows, state.box.clip(trials))
         count = len(trials) + rescue.quarantined + rescue.restarted
         plan = Plan(jnp.array(True), memory.credit, recipe, rescue)
         return Batch(rows, count, plan)

@@ -128,5 +128,4 @@ def _crossed(turn: Turn, evolution: Evolution, kinds: Kinds) -> Array:
         tuning.evolution_classic_range * luck + evolution.classic * tuning.evolution_classic_rate
     )
     rate = jnp.where(kinds.central, 1, jnp.where(kinds.classic, plain, rate))
-    forced = indices(turn.dim) == stream.fork("forced").integers(turn.dim, (rows, 1))
-    return stream.coins_by_row(rate, turn.dim) | forced
+    return stream.coins_by_row(rate, turn.dim, stream.fork("forced").integers(turn.dim, rows))
