@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import arq2_jax as aj
+from arq2_jax.methods.plus import mirrored
+from arq2_jax.methods.plus.tuning import MIRRORED_GROUP, MIRRORED_PAIRS
 
 DIM = 400
 CENTRE = np.random.default_rng(0).choice([-1, 1], DIM).astype(np.float32)
@@ -36,6 +38,39 @@ def test_the_step_does_not_run_away_where_its_tests_are_a_toss_of_a_coin():
 def test_restraint_does_not_keep_it_from_a_rugged_minimum_a_hundred_scales_away():
     runs = solve(0.01, 18_000, bowl=1.0, ripples=0.1)
     assert np.mean((runs.x - CENTRE) ** 2) < 0.2  # from 1
+
+
+def test_with_time_left_it_leaves_a_plateau_whose_edge_is_sixty_scales_away():
+    def cost(x):
+        slope, terrace = jnp.clip(1 - x[:20], 0, 1).sum(), jnp.abs(x[20:40]).mean() < 6
+        return slope + terrace + landscape(x, 0.0, 0.1, 0.0)
+
+    runs = aj.minimize(cost, x0=np.zeros(DIM, np.float32), scale=0.1, budget=8000, seed=range(4))
+    assert np.median(runs.fun) < 0.1
+
+
+@pytest.mark.parametrize("budget", [4000, 20_000], ids=["alone", "by turns"])
+def test_after_a_pause_it_samples_where_it_was(budget):
+    """Far from the start, the region of each turn has other widths."""
+    dim = 101
+    optimizer = aj.Optimizer(x0=np.zeros(dim, np.float32), scale=0.01, budget=budget, seed=0)
+    rng, best, ratios = np.random.default_rng(0), np.inf, []
+    while not optimizer.done:
+        rows = np.asarray(optimizer.ask())
+        values = np.mean((rows - CENTRE[:dim]) ** 2, axis=1) + 0.05 + 1e-3 * rng.random(len(rows))
+        if len(rows) == mirrored.PROBES + 2 * MIRRORED_PAIRS:
+            ratios.append(values[: mirrored.PROBES].min() / best)
+        best = min(best, values.min())
+        optimizer.tell(values)
+    assert len(ratios) > 100 and max(ratios) < 1.5
+
+
+@pytest.mark.parametrize("dim", [101, 4 * MIRRORED_GROUP])
+def test_neighbours_share_their_evidence_in_groups(dim):
+    evidence = np.random.default_rng(0).normal(size=dim).astype(np.float32)
+    group = np.arange(dim) // MIRRORED_GROUP
+    expected = [evidence[group == own].sum() / MIRRORED_GROUP**0.5 for own in group]
+    assert mirrored._among_neighbours(evidence) == pytest.approx(np.array(expected), abs=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1e-3, 0.1, 100])

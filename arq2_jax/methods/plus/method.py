@@ -264,10 +264,19 @@ class ARQ2Plus(Method):
         live = jnp.minimum(count + 1, len(state.population.points))
         return _with_members(state.population, members, count), memory._replace(live=live)
 
+    def _may_go_on_in_widths(self, state: State) -> Array | bool:
+        """Whether the last turn paused the mirrored search, which measures in widths."""
+        names, own = [search.name for search in self._searches_of(state)], mirrored.SEARCH.name
+        if own not in names:
+            return False
+        went_last = state.memory.schedule.search == names.index(own)
+        return went_last & ~state.memory.searches[own].finished
+
     def _hand_over(self, state: State, told: Told) -> tuple[Population, Memory]:
         memory: Memory = state.memory
         if memory.region is not None:
-            memory = memory._replace(region=schedule.recentred(state))
+            keeps = self._may_go_on_in_widths(state)
+            memory = memory._replace(region=schedule.recentred(state, memory.region, keeps))
         searches, turn = self._searches_of(state), self._turn(state._replace(memory=memory))
         fresh = told.rows.take(jnp.int32(0))
         plan, begun = schedule.hand_over(

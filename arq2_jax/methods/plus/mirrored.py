@@ -8,8 +8,13 @@ On a rugged landscape, such as a control policy's, or under noise, that comparis
 coin, and σ would wander off. It shows in that samples beat both points. σ then follows only a clear
 trend, and the mean follows the best samples, which may have found a new behaviour. Most of such a
 move is chance, and over a long run the mean would drift far in directions that hardly matter, until
-a network's units saturate. So after a while it is *restrained*: it takes shorter steps, learns its
-scales faster, and goes back to a far better point that it has passed.
+a network's units saturate. So after a while it is *restrained*: it takes shorter steps, and goes
+back to a far better point that it has passed. If its samples all come to do about the same, and
+there is time left, it widens them to look for another behaviour.
+
+There the ranks also say little about any one scale. So samples get heavier tails, which lets a few
+coordinates stand out in each; neighbouring coordinates, such as a layer's weights, share what they
+learn; and a scale that nothing confirms fades back to the others.
 
 A mirror image cancels the curvature, and tells nothing new of the slope. So where curvature hardly
 disturbs the ranks, the second sample of a pair mostly takes a direction of its own.
@@ -23,7 +28,7 @@ from jax import Array
 from arq2_jax.methods.plus.common import chosen, grain, is_outclassed, widest_step
 from arq2_jax.methods.plus.folding import fold, tethered, unfold
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
-from arq2_jax.methods.plus.tuning import EVOLUTION_LIMIT, MIRRORED_PAIRS
+from arq2_jax.methods.plus.tuning import EVOLUTION_LIMIT, MIRRORED_GROUP, MIRRORED_PAIRS
 from arq2_jax.operators.box import SCALES_ACROSS
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.products import product
@@ -63,15 +68,21 @@ def _claim(turn: Turn, strategy: Mirrored, standing: Standing) -> Claim:
 
 
 def _begin(turn: Turn, paused: Mirrored, standing: Standing, fresh: object) -> Mirrored:
-    """It goes on where it was, unless it had ended or another search has found better."""
+    """It goes on where it was, unless it had ended or another search has found better.
+
+    In an open box, another search's turn changes the widths in which the mean is measured.
+    """
     begun = _around(turn, turn.best.points)
-    goes_on = chosen(standing.holds_record, paused, paused._replace(mean=begun.mean))
+    in_place = standing.holds_record & (standing.went_last | (not turn.is_open))
+    goes_on = chosen(in_place, paused, paused._replace(mean=begun.mean))
     return chosen(paused.finished, begun, goes_on)
 
 
-def _noise(turn: Turn) -> Array:
+def _noise(turn: Turn, strategy: Mirrored) -> Array:
+    """With a variance of 1, whatever its tails."""
     pairs = min(MIRRORED_PAIRS, (turn.rows - PROBES) // 2)
-    return turn.stream.fork("mirrored").normal((pairs, turn.dim), turn.dtype)
+    normal = turn.stream.fork("mirrored").normal((pairs, turn.dim), turn.dtype)
+    return normal * jnp.where(_is_clearly_rugged(turn, strategy), jnp.abs(normal) * 3**-0.5, 1)
 
 
 def _pairing(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
@@ -84,7 +95,7 @@ def _pairing(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
 
 def _propose(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
     probes = turn.tuning.mirrored_probe * jnp.array([[1], [-1]], turn.dtype) * strategy.move
-    steps = strategy.step * strategy.scales * _noise(turn)
+    steps = strategy.step * strategy.scales * _noise(turn, strategy)
     _, signs = _pairing(turn, strategy)
     rows = fold(turn.box, strategy.mean + jnp.concatenate([probes, steps, signs * steps]))
     return rows, jnp.int32(len(rows))
@@ -111,6 +122,11 @@ def _smoothness(turn: Turn, strategy: Mirrored) -> Array:
     return jnp.clip((strategy.lead - rugged) / (smooth - rugged), 0, 1)
 
 
+def _is_clearly_rugged(turn: Turn, strategy: Mirrored) -> Array:
+    """A mere lapse must not count: on a bowl, what it does to the scales would prolong it."""
+    return (strategy.lead < turn.tuning.rugged_lead) & (strategy.bend > turn.tuning.mirrored_bend)
+
+
 def _beyond_roaming(turn: Turn, evaluations: Array) -> Array:
     """From 0 for as many evaluations as it may roam for, to 1 for twice as many."""
     return jnp.clip(evaluations.astype(turn.dtype) / turn.tuning.mirrored_roaming - 1, 0, 1)
@@ -131,7 +147,14 @@ def _weights(turn: Turn, strategy: Mirrored, ranks: Array, slopes: Array) -> Arr
     return jnp.where(_smoothness(turn, strategy) > 0.5, even, greedy)
 
 
-def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
+def _is_becalmed(turn: Turn, median: Score) -> Array:
+    """Whether its samples are nearly as good as the best point, beside the way that it has come."""
+    best = turn.best.score.feasible_value
+    gap, way = median.feasible_value - best, turn.typical.feasible_value - best
+    return (gap < turn.tuning.becalmed_below * way) & jnp.isfinite(way)
+
+
+def _growth(turn: Turn, strategy: Mirrored, verdict: Array, median: Score) -> Array:
     """Of log σ, in units of the adaptation's rate. Where it is rugged, σ creeps up and ends low."""
     tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
     chance = jnp.clip(strategy.trend, -tuning.mirrored_chance, tuning.mirrored_chance)
@@ -142,20 +165,33 @@ def _growth(turn: Turn, strategy: Mirrored, verdict: Array) -> Array:
     creep *= strategy.step < ceiling * _first_step(turn)
     closing = jnp.maximum(tuning.mirrored_late * turn.budget, tuning.mirrored_late_least)
     lateness = jnp.maximum(1 - turn.remaining / closing, 0)
+    stirs = _is_becalmed(turn, median) & (strategy.step < tuning.becalmed_until * _first_step(turn))
+    creep += restraint * tuning.becalmed_creep * (stirs & (lateness == 0))
     drift = creep - lateness * tuning.mirrored_settling
     cautious = tuning.mirrored_trend_gain * (strategy.trend - chance) + drift.astype(turn.dtype)
     return smoothness * (verdict + tuning.mirrored_daring) + (1 - smoothness) * cautious
 
 
-def _has_strayed(turn: Turn, score: Score) -> Array:
-    """Whether it settles far above a point that it has passed."""
-    order = rank(score).order
-    top, median = score.take(order[0]), score.take(order[len(order) // 2])
-    return is_outclassed(top, median, turn.best.score, turn.tuning.restrained_outclassed)
+def _among_neighbours(evidence: Array) -> Array:
+    """For each coordinate, the sum over its group, scaled so that chance weighs as in one."""
+    groups = jnp.pad(evidence, (0, -len(evidence) % MIRRORED_GROUP)).reshape(-1, MIRRORED_GROUP)
+    return jnp.repeat(groups.sum(axis=1), MIRRORED_GROUP)[: len(evidence)] * MIRRORED_GROUP**-0.5
+
+
+def _rescaled(turn: Turn, strategy: Mirrored, levels: Array, noise: Array) -> Array:
+    """Wider where the pairs that went far did well, and narrower where they did badly."""
+    tuning = turn.tuning
+    own = product(levels, noise * noise) * (tuning.mirrored_learning * noise.size**-0.5)
+    shared = tuning.rugged_sharing * _among_neighbours(own)
+    fading = tuning.rugged_fading / turn.dim * jnp.log(strategy.scales)
+    change = own + jnp.where(_is_clearly_rugged(turn, strategy), shared - fading, 0)
+    scales = strategy.scales * jnp.exp(change)
+    return jnp.clip(scales / jnp.sqrt((scales * scales).mean()), 1e-6)
 
 
 def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
-    tuning, noise, samples = turn.tuning, _noise(turn), told.score.take(slice(PROBES, None))
+    tuning, noise = turn.tuning, _noise(turn, strategy)
+    samples = told.score.take(slice(PROBES, None))
     (ranks, slopes), (mirrors, signs) = _merits(samples), _pairing(turn, strategy)
     first, second = _weights(turn, strategy, ranks, slopes)
     move = product(first, noise) + signs * product(second, noise)
@@ -164,28 +200,29 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     restraint *= 1 - _smoothness(turn, strategy)
     move *= _blend(restraint, 1, tuning.restrained_pace)
     levels = ranks.sum(axis=0)
-    learning = tuning.mirrored_learning / (len(noise) * turn.dim) ** 0.5
-    learning *= _blend(restraint, 1, tuning.restrained_learning)
-    learning *= mirrors.astype(turn.dtype)  # In other pairs the slope blurs the levels.
-    scales = strategy.scales * jnp.exp(learning * product(levels, noise * noise))
     bend = (levels**2).sum() / jnp.maximum(2 * (ranks**2).sum(), 1e-6)
 
     longer, shorter = told.score.take(0), told.score.take(1)
     verdict = better(longer, shorter).astype(turn.dtype) - better(shorter, longer)
     probe = longer.where(verdict > 0, shorter)
     leads, flat = better(probe, samples).all(), ~(slopes.any() | levels.any())
-    growth = tuning.mirrored_adaptation * jnp.where(flat, 1, _growth(turn, strategy, verdict))
+    order = rank(told.score).order
+    top, median = told.score.take(order[0]), told.score.take(order[len(order) // 2])
+    growth = jnp.where(flat, 1, _growth(turn, strategy, verdict, median))
+    growth *= tuning.mirrored_adaptation
     # On a smooth landscape, overshooting has left it worse off than at the start.
     lost = leads & (verdict < 0) & better(turn.record, probe)
     step = strategy.step * jnp.where(lost, tuning.mirrored_retreat, jnp.exp(growth))
     step = jnp.minimum(step, widest_step(turn, tuning.mirrored_step))
-    returns = lost | ((restraint > 0.5) & _has_strayed(turn, told.score))
+    strayed = is_outclassed(top, median, turn.best.score, tuning.restrained_outclassed)
+    returns = lost | ((restraint > 0.5) & strayed)
     mean = jnp.where(returns, unfold(turn.box, turn.best.points), strategy.mean + move)
     return Mirrored(
         mean=tethered(turn.box, mean),
         move=jnp.where(lost, 0, move),
         step=step,
-        scales=jnp.clip(scales / jnp.sqrt((scales * scales).mean()), 1e-6),
+        # In pairs that are no mirror images, the slope blurs the levels.
+        scales=jnp.where(mirrors, _rescaled(turn, strategy, levels, noise), strategy.scales),
         bend=jnp.where(mirrors & ~flat, (strategy.bend + bend) / 2, strategy.bend),
         lead=strategy.lead + tuning.mirrored_memory * (leads - strategy.lead),
         trend=strategy.trend + tuning.mirrored_memory * (verdict - strategy.trend),

@@ -119,12 +119,13 @@ def hand_over(
     ), begun
 
 
-def recentred(state: State) -> Box:
+def recentred(state: State, last: Box, keeps_width: Array | bool) -> Box:
     """An open box around the best point, from as wide as the first to as wide as the way there."""
     box, best = state.box, state.best.points
     assert box.centre is not None
     travelled = jnp.maximum(jnp.abs(best - box.centre), box.width)
     power = state.stream.fork("width").uniform(dtype=state.dtype)
     width = jnp.where(travelled > box.width, box.width ** (1 - power) * travelled**power, box.width)
+    width = jnp.where(keeps_width, last.width, width)
     moved = Box.around(best, width / SCALES_ACROSS, box.lower, box.upper)
     return moved._replace(whole=box.whole, choice=box.choice)

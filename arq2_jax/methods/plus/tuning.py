@@ -16,6 +16,7 @@ EVOLUTION_MEMBERS = 288
 EVOLUTION_WITNESSES = 8  # the best members, whose places show a drift to the bounds
 EVOLUTION_TRIALS = 64  # in a batch
 MIRRORED_PAIRS = 11
+MIRRORED_GROUP = 32  # neighbouring coordinates that share what they learn of their scales
 LINE_LENGTHS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)  # of one line search, in units of the Newton step
 MERGED_SHARES = (1.0, 0.4, 0.15, 0.05)  # of the helpful changes, in each row of a merge
 
@@ -150,12 +151,17 @@ class Tuning(NamedTuple):
     mirrored_bend: float = 0.2
     mirrored_checks: float = 0.15
     mirrored_roaming: float = 2000
+    rugged_lead: float = 0.35
+    rugged_sharing: float = 1
+    rugged_fading: float = 12
     restrained_pace: float = 0.75
-    restrained_learning: float = 1.7
     restrained_creep: float = 0.08
-    restrained_creep_until: float = 1.1
+    restrained_creep_until: float = 1.6
     restrained_below_trend: float = 0.25
     restrained_outclassed: float = 8
+    becalmed_below: float = 0.05
+    becalmed_creep: float = 0.3
+    becalmed_until: float = 10
 
     evolution_share: float = 0.5
     evolution_least_budget: float = 300
