@@ -1,14 +1,17 @@
 """From an engine's report to the result that the caller sees."""
 
+import collections
 import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from arq2_jax.engines.lanes import Lanes
 from arq2_jax.engines.programs import PAIRWISE_SUMS, compiled
 from arq2_jax.engines.python import HostLanes
+from arq2_jax.engines.transfers import Transfers, on_device
 from arq2_jax.objective import auxiliary
 from arq2_jax.objective.tracing import Scorer
 from arq2_jax.operators.terms import Terms
@@ -17,8 +20,6 @@ from arq2_jax.run.job import Job
 from arq2_jax.run.options import Options, jax_settings
 from arq2_jax.run.steps import Report
 from arq2_jax.space.layout import Layout
-
-_on_device = jax.jit(lambda tree: tree)  # Far quicker than `device_put`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +34,9 @@ class Outcome:
     dtype: Any
     dtype_fits: bool
     on_host: bool
+    transfers: dict[str, Transfers] = dataclasses.field(
+        default_factory=lambda: collections.defaultdict(Transfers)
+    )
 
     def so_far(self, lanes: Lanes) -> Result:
         """Its fields are made when they are read: a whole result costs many cheap batches."""
@@ -46,10 +50,19 @@ class Outcome:
         if (field := lanes.glimpse(name) if name != "x" or plain else None) is None:
             with jax_settings(self.dtype):
                 return vars(self.whole(lanes.report(), lanes))
-        field = 0 - field if name == "fun" and self.job.maximized else field
-        field = field if self.options.seed.batched else field[0]
-        field = self.layout.unflatten(field, arrays=True) if name == "x" else field
-        return {name: _on_device(field) if self.dtype_fits else field}
+        if name == "x":
+            field = field if self.options.seed.batched else field[0]
+            field = self.layout.unflatten(field, arrays=True)
+            return {name: on_device(field) if self.dtype_fits else field}
+
+        def as_shown(numbers: np.ndarray) -> Any:
+            numbers = 0 - numbers if name == "fun" and self.job.maximized else numbers
+            return numbers if self.options.seed.batched else numbers.T[0]
+
+        field = as_shown(field)
+        if self.dtype_fits:
+            field = self.transfers[name].of(field, lambda: as_shown(lanes.foresee(name)))
+        return {name: field}
 
     def whole(self, report: Report, lanes: Lanes | None) -> Result:
         """There are no lanes inside a trace."""

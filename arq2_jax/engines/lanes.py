@@ -60,6 +60,10 @@ class Lanes:
         field = self.gathered(loop.NOTED[name])
         return np.asarray(self.job.snap(field)) if name == "x" else field
 
+    def foresee(self, name: str) -> np.ndarray:
+        """The glimpses of the next batches, if those have been taken already."""
+        return np.empty((0, self.count))
+
     def as_now(self) -> Self:
         """A copy to read from, which does not advance."""
         now = object.__new__(type(self))

@@ -21,6 +21,7 @@ from arq2_jax.run.steps import Run
 
 _SECONDS_AHEAD = 0.005
 _LONGEST, _MOST_NUMBERS = 256, 2**16  # of a trail: batches, and coordinates
+_NEXT = np.arange(1, 24)  # the batches that are foreseen
 
 
 class _Trail(NamedTuple):
@@ -106,6 +107,14 @@ class TrailLanes(CoreLanes):
                 with jax_settings(self.job.lower.dtype):  # It may be read after the call.
                     places[lane] = self._trail_from(trail.end, 0), 0
         return np.array([trail.notes[name][place] for trail, place in places])
+
+    def foresee(self, name: str) -> np.ndarray:
+        """Always as many, to keep one shape. At the end of its trail a run is taken to stand."""
+        coming = [
+            trail.notes[name][np.minimum(at + _NEXT, trail.length)]
+            for trail, at in self._runs.places
+        ]
+        return np.stack(coming, axis=1)
 
     def _go_ahead(self) -> None:
         """Lay a new trail for each run that is at the end of its own."""

@@ -139,3 +139,17 @@ def test_arq2_plus_runs_with_gradients_and_under_noise(option):
     else:
         truth = sphere(run.x, 0.3)
         assert truth < 0.005 and abs(run.fun - truth) < 4 * run.stderr
+
+
+@pytest.mark.parametrize("every", [1, 7])
+@pytest.mark.parametrize("seed", [4, [4, 5]])
+def test_a_callback_that_reads_only_now_and_then_gets_the_values_of_its_batch(engine, every, seed):
+    batches, read, reports = itertools.count(), [], []
+
+    def look(result):
+        if next(batches) % every == 0:
+            read.append((result.fun, result.nfev))
+
+    solve(seed=seed, callback=look)
+    solve(seed=seed, callback=lambda r: reports.append((r.info, r.fun, r.nfev)[1:]))
+    assert_same_bits(read, reports[::every])
