@@ -28,26 +28,31 @@ _WITHOUT_EFFECT = {
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
     "remat2": {"policy"},
 }
+_UNLISTED = {*_WITHOUT_EFFECT, "call_hi_primitive", "platform_index"}  # among JAX's primitives
+_TRACED_FUNCTION = "_closure_converted_fun.<locals>.fun"  # It holds a jaxpr, and its structure.
 Replacements = Mapping[Any, Callable[..., Any]]
 
 
 class Formula:
     """A jaxpr with no constants of its own.
 
-    `digest` is the same in every process with the same JAX. It cannot show all of a foreign object,
-    such as the function of a callback, so equal formulas must also have equal such objects.
+    `digest` is the same in every process with the same JAX. Checkpoints hold it, so what goes into
+    it is fixed. `fingerprint` also shows what is inside JAX's own objects. Neither can show all of
+    a foreign one, such as the function of a callback, so equal formulas must have equal such objects.
     """
 
     def __init__(self, closed: core.ClosedJaxpr) -> None:
         self.jaxpr = closed.jaxpr
         self._foreign: list[Any] = []
+        self._insides: list[str] = []
         self.digest = digest_of(self._describe(closed))
+        self.fingerprint = digest_of(iter([self.digest, *self._insides]))
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Formula) or self.digest != other.digest:
+        if not isinstance(other, Formula) or self.fingerprint != other.fingerprint:
             return False
         try:
             return all(map(_is_same, self._foreign, other._foreign))
@@ -82,7 +87,10 @@ class Formula:
         elif _is_shown_whole(value):
             yield repr(value)
         else:
-            self._foreign.append(value)
+            if (inside := _inside_of(value)) is None:
+                self._foreign.append(value)
+            else:
+                self._insides.append(digest_of(self._describe(inside)))
             yield type(value).__name__
 
     def _describe_jaxpr(self, jaxpr: core.Jaxpr) -> Iterator[str | bytes]:
@@ -117,8 +125,14 @@ class Formula:
 
     @property
     def is_self_contained(self) -> bool:
-        """Whether the digest says all, so that another process may use its compiled programs."""
+        """Whether the fingerprint says all, so that another process may use its compiled programs."""
         return not self._foreign
+
+    @property
+    def has_hidden_parts(self) -> bool:
+        """Whether a formula with other values might have the same digest."""
+        parameters = (value for each in self.equations for value in each.params.values())
+        return bool(self._foreign) or any(map(_is_operation, parameters))
 
     @functools.cached_property
     def equations(self) -> list[core.JaxprEqn]:
@@ -175,6 +189,26 @@ def _is_shown_whole(value: Any) -> bool:
     return not re.search(r" at 0x|\.\.\.|CustomNode", repr(value))
 
 
+def _is_operation(value: Any) -> bool:
+    """Newer JAX keeps some, such as `searchsorted`, as objects that hold their own parameters."""
+    return hasattr(value, "expand") and isinstance(getattr(value, "params", None), dict)
+
+
+def _inside_of(value: Any) -> tuple[Any, ...] | None:
+    """All that decides what one of JAX's own operations or functions does. None for others."""
+    if _is_operation(value) and type(value).__module__.startswith("jax."):
+        return type(value).__module__, sorted(value.params.items())
+    if not isinstance(value, types.FunctionType):
+        return None
+    if not (module := value.__globals__.get("__name__", "")).startswith("jax."):
+        return None
+    if value.__globals__.get(value.__name__) is value and value.__closure__ is None:
+        return module, value.__name__
+    if value.__qualname__ == _TRACED_FUNCTION:
+        return module, [cell.cell_contents for cell in value.__closure__ or ()]
+    return None
+
+
 def _is_same(mine: Any, its: Any) -> bool:
     """Two functions may be equal as values, and still keep a state each."""
     if callable(mine) and not isinstance(mine, types.MethodType | jax.sharding.Mesh):
@@ -183,7 +217,7 @@ def _is_same(mine: Any, its: Any) -> bool:
 
 
 def _is_built_in(primitive: Any) -> bool:
-    return primitive in _built_in_primitives() or primitive.name in _WITHOUT_EFFECT
+    return primitive in _built_in_primitives() or primitive.name in _UNLISTED
 
 
 @functools.cache
@@ -219,8 +253,10 @@ def digest_of(pieces: Iterator[str | bytes]) -> str:
 def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from all_equations(inner)
+        operations = filter(_is_operation, equation.params.values())
+        for parameters in (equation.params, *(each.params for each in operations)):
+            for inner in core.jaxprs_in_params(parameters):
+                yield from all_equations(inner)
 
 
 def evaluate(

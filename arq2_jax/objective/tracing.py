@@ -109,9 +109,9 @@ def trace(
     _refuse_wide_callbacks(role, traced.formula)
     # The other roles trace a function that has been through this.
     checked = role in ("fun", "equalities") or (role == "constraints" and not each)
-    if checked and (keyed or traced.formula.digest not in _found_steady):
+    if checked and (keyed or traced.formula.fingerprint not in _found_steady):
         if _are_alike(traced, once()):
-            _found_steady.append(traced.formula.digest)
+            _found_steady.append(traced.formula.fingerprint)
         else:
             _report_frozen_noise(role, keyed)
     return traced
@@ -215,7 +215,7 @@ def _without_constants(
 
 
 def _are_alike(first: Traced, second: Traced) -> bool:
-    return first.formula.digest == second.formula.digest and all(
+    return first.formula.fingerprint == second.formula.fingerprint and all(
         a is b or is_tracer(a) or is_tracer(b) or list(array_content(a)) == list(array_content(b))
         for a, b in zip(first.data, second.data, strict=True)
     )

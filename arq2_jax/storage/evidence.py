@@ -1,7 +1,7 @@
 """What a stored file keeps of a traced function, to tell later whether another is the same.
 
 Under one version of JAX the formula decides. Another version may trace the same function
-differently, and then its values at a few fixed points do.
+differently, and then its values at a few fixed points do. So they do for a formula's hidden parts.
 """
 
 import itertools
@@ -79,13 +79,17 @@ def _of(function: Any, points: np.ndarray, *, keyed: bool) -> Evidence | None:
         "values": values,  # as text, since JSON has no NaN
         "tolerance": float(np.finfo(points.dtype).eps) ** 0.5,
         "calls_python": bool(function.formula.callbacks),
+        "hidden_parts": function.formula.has_hidden_parts,
     }
 
 
 def _is_another(stored: Evidence | None, now: Evidence | None) -> bool:
-    if stored is None or now is None or stored["formula"] == now["formula"]:
+    if stored is None or now is None:
         return False
-    if stored["traced_by"] == now["traced_by"]:
+    if stored["formula"] == now["formula"]:
+        if not now.get("hidden_parts"):
+            return False
+    elif stored["traced_by"] == now["traced_by"]:
         return True
     if stored["values"] is None or now["values"] is None:
         return False

@@ -155,6 +155,47 @@ def test_formulas_differ_in_literals_parameters_and_the_order_of_operands():
     assert formulas == [traced(each).formula for each in functions]
 
 
+def root_of(equation):
+    def newton(residual, guess):
+        return jax.lax.fori_loop(0, 9, lambda _, y: y - residual(y) / jax.grad(residual)(y), guess)
+
+    return lambda x: jax.lax.custom_root(
+        lambda y: equation(y, x), 1.0, newton, lambda g, y: y / g(1.0)
+    )
+
+
+KNOTS = np.float32([0, 0.5, 1])
+HELD_IN_OBJECTS = [  # by newer JAX
+    lambda x: jnp.interp(KNOTS, x, x).sum(),
+    lambda x: jnp.searchsorted(KNOTS, x[0], side="left") + x[1],
+    lambda x: jnp.searchsorted(KNOTS, x[0], side="right") + x[1],
+    lambda x: x[jnp.nonzero(x, size=1)].sum(),
+    lambda x: jax.scipy.linalg.expm(jnp.diag(x)).sum(),
+    lambda x: jax.scipy.sparse.linalg.cg(2 * jnp.eye(2), x)[0].sum(),
+    lambda x: jnp.linalg.slogdet(jnp.outer(x, x) + jnp.eye(2))[1],
+    lambda x: jax.random.choice(jax.random.key(0), x, p=x),
+    root_of(lambda y, x: y**3 + y - sphere(x) - 1),
+    root_of(lambda y, x: y**3 + y - sphere(x) - 2),
+]
+
+
+def test_what_jax_holds_in_objects_is_part_of_the_formula():
+    formulas = [traced(each).formula for each in HELD_IN_OBJECTS]
+    assert formulas == [traced(each).formula for each in HELD_IN_OBJECTS]
+    assert len({each.fingerprint for each in formulas}) == len(formulas)
+    assert all(each.is_self_contained for each in formulas)
+    assert formulas[-1].has_loop
+
+
+def test_a_checkpoint_notices_a_change_inside_such_an_object(tmp_path):
+    first, changed = HELD_IN_OBJECTS[-2:]
+    run = solve(first, checkpoint=tmp_path / "runs")
+    with pytest.raises(ValueError, match="the formula of the function"):
+        solve(changed, checkpoint=tmp_path / "runs")
+    with pytest.warns(aj.ResumeNotice):
+        assert solve(first, checkpoint=tmp_path / "runs").fun == run.fun
+
+
 def test_callbacks_that_look_alike_are_told_apart():
     @dataclasses.dataclass(frozen=True)
     class Logger:

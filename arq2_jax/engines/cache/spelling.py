@@ -25,7 +25,7 @@ def spelled(value: Any) -> Any:
     if isinstance(value, enum.Enum):
         return {"enum": code.name_of(type(value)), "name": value.name}
     if isinstance(value, Formula) and value.is_self_contained:
-        return {"formula": value.digest}
+        return {"formula": value.fingerprint}
     if not isinstance(value, PyTreeDef):
         raise KeyError(type(value))
     if (node := value.node_data()) is None:
