@@ -97,3 +97,15 @@ def test_a_smooth_slope_in_many_variables_is_descended_faster_than_mirror_images
     start = {"x0": np.zeros(dim, np.float32), "scale": 0.3, "dtype": np.float32}
     run = aj.minimize(lambda x: jnp.mean((x - centre) ** 2), budget=budget, **start)
     assert np.exp(-budget / dim) < run.fun < np.exp(-budget / 2 / dim)
+
+
+def test_it_leaves_the_saddle_at_the_centre_of_a_symmetric_function():
+    """A product of factors that start at zero has the same value at every mirror image."""
+    rng = np.random.default_rng(0)
+    wanted = np.outer(*rng.choice([-1, 1], (2, 60))).astype(np.float32)
+
+    def misfit(x):
+        return jnp.mean((jnp.outer(x[:60], x[60:]) - wanted) ** 2) + 0.1 * jnp.mean(x**2)
+
+    runs = aj.minimize(misfit, x0=np.zeros(120, np.float32), scale=0.3, budget=3000, seed=range(4))
+    assert runs.fun == pytest.approx(0.05**2 + 0.1 * 0.95, abs=0.01)  # from 1

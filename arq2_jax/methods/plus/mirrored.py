@@ -124,7 +124,9 @@ def _smoothness(turn: Turn, strategy: Mirrored) -> Array:
 
 def _is_clearly_rugged(turn: Turn, strategy: Mirrored) -> Array:
     """A mere lapse must not count: on a bowl, what it does to the scales would prolong it."""
-    return (strategy.lead < turn.tuning.rugged_lead) & (strategy.bend > turn.tuning.mirrored_bend)
+    return (strategy.lead < turn.tuning.clearly_rugged_lead) & (
+        strategy.bend > turn.tuning.mirrored_bend
+    )
 
 
 def _beyond_roaming(turn: Turn, evaluations: Array) -> Array:
@@ -144,7 +146,9 @@ def _weights(turn: Turn, strategy: Mirrored, ranks: Array, slopes: Array) -> Arr
     greedy -= greedy.mean()
     greedy = jnp.where(mirrors, jnp.stack([greedy[0] - greedy[1], 0 * slopes]), greedy)
     greedy *= jnp.sqrt((even**2).sum() / jnp.maximum((greedy**2).sum(), 1e-9))
-    return jnp.where(_smoothness(turn, strategy) > 0.5, even, greedy)
+    weights = jnp.where(_smoothness(turn, strategy) > 0.5, even, greedy)
+    # At the centre of a symmetric function all mirror images tie, and either side will do.
+    return jnp.where(slopes.any(), weights, jnp.stack([2 * ranks[0], 0 * slopes]))
 
 
 def _is_becalmed(turn: Turn, median: Score) -> Array:

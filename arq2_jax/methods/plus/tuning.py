@@ -151,7 +151,7 @@ class Tuning(NamedTuple):
     mirrored_bend: float = 0.2
     mirrored_checks: float = 0.15
     mirrored_roaming: float = 2000
-    rugged_lead: float = 0.35
+    clearly_rugged_lead: float = 0.35
     rugged_sharing: float = 1
     rugged_fading: float = 12
     restrained_pace: float = 0.75
