@@ -27,7 +27,6 @@ NOTHING = -1  # is wanted
 # all kinds of step. The first is for searches that try a point or two at a time.
 _FEW_ROWS, _MANY_ROWS = 4, 240
 _BLOCK, _WIDE_BLOCK = 12, 60  # rows evaluated at once
-_FEW_NUMBERS = 16
 
 
 class Work(NamedTuple):
@@ -91,10 +90,7 @@ def ask(jobs: Packed, runs: Packed, wanted: Array, *, kind: Kind) -> tuple[Packe
 
 def evaluate(jobs: Packed, scorer: Scorer, work: Work, *, detailed: int) -> tuple[Score, Terms]:
     job, (width, room, _) = jobs.run(0), work.points.shape
-    # Each turn of a loop over a few numbers has a price, which a wide block pays once.
-    wide = any(
-        f.has_loop and f.operations < _FEW_NUMBERS * len(f.equations) for f in scorer.formulas
-    )
+    wide = any(formula.has_light_loop for formula in scorer.formulas)
     size = 1 if room == _FEW_ROWS else _WIDE_BLOCK if wide else _BLOCK
     per_run = np.int32(room // size)
     blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[2:]), (work.points, work.keys))

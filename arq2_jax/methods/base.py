@@ -195,6 +195,10 @@ class Method(Settings, abc.ABC):
     _size, _remember, _propose, _select = size, remember, propose, select
     _live_size, _usual_count, _info = live_size, usual_count, info
 
+    def _block_rows(self, dim: int) -> int | None:
+        """The rows that a CPU evaluates at once, where batches have no usual size."""
+        return None
+
     def _under_noise(self) -> "Method":
         """The variant that `noisy=True` runs."""
         return self

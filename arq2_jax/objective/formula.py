@@ -20,6 +20,7 @@ from jax.extend import core
 from arq2_jax import jax_internals
 
 _LONG_SUM = 2**14
+_FEW_NUMBERS = 16  # in an equation, on average
 _PLAIN = (str, bytes, int, float, complex, np.dtype, enum.Enum, type(None))
 # Labels, and rules for derivatives: a gradient is traced as a formula of its own.
 _WITHOUT_EFFECT = {
@@ -38,7 +39,7 @@ class Formula:
 
     `digest` is the same in every process with the same JAX. Checkpoints hold it, so what goes into
     it is fixed. `fingerprint` also shows what is inside JAX's own objects. Neither can show all of
-    a foreign one, such as the function of a callback, so equal formulas must have equal such objects.
+    a foreign one, such as a callback's function, so equal formulas must have equal such objects.
     """
 
     def __init__(self, closed: core.ClosedJaxpr) -> None:
@@ -125,7 +126,7 @@ class Formula:
 
     @property
     def is_self_contained(self) -> bool:
-        """Whether the fingerprint says all, so that another process may use its compiled programs."""
+        """Whether the fingerprint says all, so that another process may use its programs."""
         return not self._foreign
 
     @property
@@ -141,6 +142,12 @@ class Formula:
     @functools.cached_property
     def has_loop(self) -> bool:
         return any(equation.primitive.name in ("scan", "while") for equation in self.equations)
+
+    @functools.cached_property
+    def has_light_loop(self) -> bool:
+        """Whether it loops over so few numbers that the turns cost more than the arithmetic."""
+        numbers, steps = _work(self.jaxpr)
+        return self.has_loop and numbers < _FEW_NUMBERS * steps
 
     @functools.cached_property
     def callbacks(self) -> list[core.JaxprEqn]:
@@ -161,9 +168,7 @@ class Formula:
     @functools.cached_property
     def operations(self) -> int:
         """Roughly, in one evaluation, with each loop counted once."""
-        return sum(
-            max(map(_size, [*eqn.invars, *eqn.outvars]), default=1) for eqn in self.equations
-        )
+        return sum(map(_numbers, self.equations))
 
     @functools.cached_property
     def largest_array(self) -> int:
@@ -173,6 +178,20 @@ class Formula:
 
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _numbers(equation: core.JaxprEqn) -> int:
+    return max(map(_size, [*equation.invars, *equation.outvars]), default=1)
+
+
+def _work(jaxpr: core.Jaxpr) -> tuple[int, int]:
+    """The numbers and the equations of one evaluation, with each turn of a `scan` counted."""
+    numbers, steps = sum(map(_numbers, jaxpr.eqns)), len(jaxpr.eqns)
+    for equation in jaxpr.eqns:
+        turns = equation.params["length"] if equation.primitive.name == "scan" else 1
+        for inner_numbers, inner_steps in map(_work, _inner_jaxprs(equation)):
+            numbers, steps = numbers + turns * inner_numbers, steps + turns * inner_steps
+    return numbers, steps
 
 
 def _only_raises(callback: Any) -> bool:
@@ -253,10 +272,14 @@ def digest_of(pieces: Iterator[str | bytes]) -> str:
 def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
-        operations = filter(_is_operation, equation.params.values())
-        for parameters in (equation.params, *(each.params for each in operations)):
-            for inner in core.jaxprs_in_params(parameters):
-                yield from all_equations(inner)
+        for inner in _inner_jaxprs(equation):
+            yield from all_equations(inner)
+
+
+def _inner_jaxprs(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
+    yield from core.jaxprs_in_params(equation.params)
+    for operation in filter(_is_operation, equation.params.values()):
+        yield from core.jaxprs_in_params(operation.params)
 
 
 def evaluate(

@@ -102,14 +102,15 @@ def real_rows(
         scored = scores(job, objective, *inputs(job, state, block, first), detailed)
         return jax.tree.map(written, found, scored)
 
-    if any(formula.has_loop for formula in objective.formulas):
+    size = job.method._block_rows(state.dim)
+    if any(each.has_light_loop if size else each.has_loop for each in objective.formulas):
         # Each turn of the objective's own loop has a price, which a wide block pays once.
         short = usual if usual < rows else rows // 2
         found = with_block(blank(job, rows, 0, detailed), 0, short)
         return lax.cond(
             batch.count > short, lambda: with_block(found, short, rows - short), lambda: found
         )
-    size = block_size(usual, rows)
+    size = block_size(usual, rows) if size is None else min(size, rows)
     return lax.while_loop(
         lambda carry: carry[0] < batch.count,
         lambda carry: (

@@ -75,6 +75,9 @@ class Informed(ARQ2Plus):
     def usual_count(self, dim: int) -> int:
         return self._detailed_rows(dim) if dim <= NEWTON_LIMIT else self._size(dim)
 
+    def _block_rows(self, dim: int) -> int:
+        return self._detailed_rows(dim) if dim <= NEWTON_LIMIT else super()._block_rows(dim)
+
     def _wants_slopes(self, state: State) -> Array | None:
         if not self.exact or (own := state.memory.searches.get(newton.NAME)) is None:
             return None

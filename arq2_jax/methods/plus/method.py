@@ -25,9 +25,12 @@ from arq2_jax.methods.plus import (
 from arq2_jax.methods.plus.common import resized
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Told, Turn
 from arq2_jax.methods.plus.tuning import (
+    BLOCK,
     EVOLUTION_LIMIT,
     FULL_LIMIT,
     MODEL_LIMIT,
+    NARROW_BLOCK,
+    NARROW_BLOCK_LIMIT,
     UNDER_NOISE,
     Tuning,
 )
@@ -112,6 +115,10 @@ class ARQ2Plus(Method):
         if self.population_size or dim > EVOLUTION_LIMIT:
             return self._size(dim)
         return min(48 * -(-(12 * dim + 24) // 48), 192)
+
+    def _block_rows(self, dim: int) -> int:
+        """Most batches are slopes, lines or small generations, far shorter than the longest."""
+        return NARROW_BLOCK if dim <= NARROW_BLOCK_LIMIT else BLOCK
 
     def _first_count(self, state: State) -> Array:
         wanted = jnp.maximum(self._tuning.start_share * state.budget, self._tuning.start_least)

@@ -17,6 +17,8 @@ EVOLUTION_WITNESSES = 8  # the best members, whose places show a drift to the bo
 EVOLUTION_TRIALS = 64  # in a batch
 MIRRORED_PAIRS = 11
 MIRRORED_GROUP = 32  # neighbouring coordinates that share what they learn of their scales
+BLOCK = 24  # rows that a CPU evaluates at once: a generation of the mirrored search
+NARROW_BLOCK, NARROW_BLOCK_LIMIT = 12, 11  # the same, up to that many coordinates
 LINE_LENGTHS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)  # of one line search, in units of the Newton step
 MERGED_SHARES = (1.0, 0.4, 0.15, 0.05)  # of the helpful changes, in each row of a merge
 
