@@ -184,3 +184,17 @@ def test_scipys_adapter_passes_equalities_as_such():
 def test_bad_equalities_are_refused(options, error, words):
     with pytest.raises(error, match=words):
         aj.minimize(total, LOWER, UPPER, **options)
+
+
+@pytest.mark.slow
+def test_refining_one_basin_does_not_take_the_budget_of_a_long_run():
+    def valley(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    def walls(x):
+        return jnp.stack([x.sum() - 3, x[0] - x[1] ** 2])
+
+    options = {"method": "arq2+", "constraints": walls, "budget": 60_000, "seed": range(8)}
+    runs = aj.minimize(valley, np.zeros(4), np.full(4, 2.0), **options)
+    assert runs.info["local_evaluations"].max() < 20_000
+    assert runs.fun.max() < 3  # The origin has 3, and the other basin 5.56.

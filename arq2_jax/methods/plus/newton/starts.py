@@ -40,7 +40,9 @@ def claim(setup: Setup, turn: Turn, own: Newton, standing: Standing) -> Claim:
     ).any()
     share = tuning.share * (1 - 0.9 * career.wasted / jnp.maximum(career.spent, 1))
     iterations = tuning.fit_iterations if setup.fits else tuning.sqp_iterations + 2 * turn.dim
-    return Claim(share * (cost > 0), iterations * cost, urgent=leads | follows, refines=follows)
+    # The local search follows up a refinement. Without a record, the two would alternate for ever.
+    refines = follows & standing.new_record
+    return Claim(share * (cost > 0), iterations * cost, urgent=leads | follows, refines=refines)
 
 
 def begin(setup: Setup, turn: Turn, own: Newton, standing: Standing, fresh: Population) -> Newton:
