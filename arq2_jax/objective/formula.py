@@ -221,11 +221,10 @@ def _inside_of(value: Any) -> tuple[Any, ...] | None:
         return None
     if not (module := value.__globals__.get("__name__", "")).startswith("jax."):
         return None
-    if value.__globals__.get(value.__name__) is value and value.__closure__ is None:
-        return module, value.__name__
+    name, cells = value.__name__, value.__closure__ or ()
     if value.__qualname__ == _TRACED_FUNCTION:
-        return module, [cell.cell_contents for cell in value.__closure__ or ()]
-    return None
+        return module, [cell.cell_contents for cell in cells]
+    return (module, name) if not cells and value.__globals__.get(name) is value else None
 
 
 def _is_same(mine: Any, its: Any) -> bool:
