@@ -48,9 +48,10 @@ class Mirrored(NamedTuple):
     finished: Array
 
 
-def _first_step(turn: Turn) -> float:
-    tuning = turn.tuning
-    return tuning.mirrored_step_if_open / SCALES_ACROSS if turn.is_open else tuning.mirrored_step
+def _first_step(turn: Turn) -> Array | float:
+    tuning, restraint = turn.tuning, _beyond_roaming(turn, turn.budget)
+    scales = _blend(restraint, tuning.mirrored_step_if_open, tuning.restrained_step_if_open)
+    return scales / SCALES_ACROSS if turn.is_open else tuning.mirrored_step
 
 
 def _around(turn: Turn, start: Array) -> Mirrored:

@@ -156,14 +156,15 @@ class Tuning(NamedTuple):
     clearly_rugged_lead: float = 0.35
     rugged_sharing: float = 1
     rugged_fading: float = 12
+    restrained_step_if_open: float = 1.5
     restrained_pace: float = 0.75
     restrained_creep: float = 0.08
-    restrained_creep_until: float = 1.6
+    restrained_creep_until: float = 1.1
     restrained_below_trend: float = 0.25
     restrained_outclassed: float = 8
-    becalmed_below: float = 0.05
+    becalmed_below: float = 0.03
     becalmed_creep: float = 0.3
-    becalmed_until: float = 10
+    becalmed_until: float = 14
 
     evolution_share: float = 0.5
     evolution_least_budget: float = 300
