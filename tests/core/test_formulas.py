@@ -196,6 +196,17 @@ def test_a_checkpoint_notices_a_change_inside_such_an_object(tmp_path):
         assert solve(first, checkpoint=tmp_path / "runs").fun == run.fun
 
 
+@pytest.mark.parametrize(("cells", "light"), [(1, True), (64, False)])
+def test_a_loop_is_light_by_its_body_however_long_it_is(cells, light):
+    def simulate(x):
+        def step(level, time):
+            return x[0] * level + jnp.sin(time), level[0]
+
+        return jax.lax.scan(step, jnp.full(cells, x[1]), jnp.arange(5000.0))[1].sum()
+
+    assert traced(simulate).formula.has_light_loop == light
+
+
 def test_callbacks_that_look_alike_are_told_apart():
     @dataclasses.dataclass(frozen=True)
     class Logger:
