@@ -3,13 +3,13 @@
 The public interface is the names below, and the modules `scipy`, `evosax`, `study` and `extend`.
 """
 
-from arq2_jax.engines.cache import code as _code
-from arq2_jax.logs import plot_log, read_log
+from arq2_jax.compile.cache import code as _code
+from arq2_jax.compile.tracing import NotTraceableError
+from arq2_jax.host.function import command, host
+from arq2_jax.log_reading import plot_log, read_log
 from arq2_jax.methods import METHODS
 from arq2_jax.methods.arq2 import ARQ2
 from arq2_jax.methods.plus import ARQ2Plus
-from arq2_jax.objective.host import command, host
-from arq2_jax.objective.tracing import NotTraceableError
 from arq2_jax.optimizer import Optimizer
 from arq2_jax.result import Result
 from arq2_jax.run.job import Status
@@ -17,7 +17,7 @@ from arq2_jax.solve import least_squares, maximize, minimize
 from arq2_jax.space.variables import Choice, Integer, Real
 from arq2_jax.storage.checkpoint import ResumeNotice
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ARQ2",

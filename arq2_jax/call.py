@@ -1,75 +1,107 @@
-"""One call of `minimize`, from its checked arguments through an engine to the result."""
+"""One call of `minimize`, from its checked arguments through a driver to the result."""
 
 import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from arq2_jax.engines import cores, processes, stepped, table, trace
-from arq2_jax.engines.lanes import Lanes
-from arq2_jax.engines.python import HostLanes
-from arq2_jax.engines.stack import StackLanes
-from arq2_jax.engines.supervision import supervise
-from arq2_jax.engines.trails import TrailLanes
-from arq2_jax.objective.host import Caller, Host
-from arq2_jax.objective.outputs import check_tolerances
-from arq2_jax.objective.preparation import prepare, prepare_aux, sizes_of
-from arq2_jax.objective.tracing import Scorer
+from arq2_jax import driver_table
+from arq2_jax.compile.outputs import check_tolerances
+from arq2_jax.compile.programs import default_device
+from arq2_jax.compile.tracing import Scorer
+from arq2_jax.drivers import multiprocess, traced
+from arq2_jax.drivers.base import Driver
+from arq2_jax.drivers.supervisor import supervise
+from arq2_jax.host.caller import Caller, CallResult
+from arq2_jax.host.command import Command
+from arq2_jax.host.function import Host
+from arq2_jax.host.stepper import on_cpu
 from arq2_jax.operators.order import total_violation
-from arq2_jax.outcome import Outcome
+from arq2_jax.preparation import prepare, prepare_aux, sizes_of
 from arq2_jax.result import Result
+from arq2_jax.result_builder import ResultBuilder
 from arq2_jax.run import checks, derivatives
 from arq2_jax.run.job import Status
-from arq2_jax.run.options import Options, jax_settings, make_job, warn_if_no_search
+from arq2_jax.run.options import CallOptions, jax_settings, make_job, warn_if_no_search
 from arq2_jax.space.bounds import make_space
 from arq2_jax.space.forms.choosing import host_dtype, natural_dtype
-from arq2_jax.storage.checkpoint import Checkpoint, paid_in_advance
+from arq2_jax.storage.checkpoint import (
+    Checkpoint,
+    opened,
+    path_of,
+    stored_method,
+    stored_violations,
+)
 from arq2_jax.storage.identity import Identity, digest
-from arq2_jax.storage.log import Scribe
+from arq2_jax.storage.log import LogWriter
 
 
 class Call:
-    """Making one refuses what is wrong, and traces the functions. `fun` is not evaluated yet."""
+    """The constructor checks the arguments and traces the functions. It does not evaluate `fun`."""
 
-    def __init__(self, fun: Any, lower: Any, upper: Any, options: Options) -> None:
+    def __init__(self, fun: Any, lower: Any, upper: Any, options: CallOptions) -> None:
+        if options.method is None and (method := stored_method(path_of(options))):
+            options = options.but(method=method)
         self.fun, self.options = checks.function("fun", fun), options
         self.dtype = options.dtype
         if self.dtype is None:
             default = host_dtype if isinstance(fun, Host) else natural_dtype
             self.dtype = default(lower, upper, options.x0)
-        self.situation = table.situation_of(fun, options, self.dtype)
-        self.engine = table.choose(self.situation)
+        self.situation = driver_table.situation_of(fun, options, self.dtype)
         constraints, equalities = options.constraints, options.equalities
         hosts = (each for each in (fun, constraints, equalities) if isinstance(each, Host))
-        lenient = any(each.on_error == "nan" for each in hosts)
+        counts_failures = any(each.on_error == "nan" for each in hosts)
         constrained = constraints is not None or equalities is not None
-        with jax_settings(self.dtype):
+        self._device = default_device()
+        with self.settings():
             space = make_space(lower, upper, options.x0, options.integer, self.dtype, options.scale)
             self.layout, self.method = space.layout, options.method_for(space)
             self.known = None if options.f0 is None else space.x0
-            self._paid: dict[str, list[str]] = {}
+            self._f0_violations: dict[str, list[str]] = {}
             # Tracing comes after the job's checks, unless those need the constraints.
             early = self._prepared() if constrained and self.known is not None else None
             self.job = make_job(
                 space,
                 options,
                 constrained=constrained,
-                counts_failures=lenient,
+                counts_failures=counts_failures,
                 from_python=isinstance(fun, Host),
                 violation0=early and self._violations(early, self.known),
             )
             self.scorer = early or self._prepared()
             self.job = self.job.with_sizes(sizes_of(self.scorer))
+            if options.polish:
+                self.scorer = self.scorer.with_derivatives()
             for part in self.scorer:
                 if isinstance(part, Caller):
                     part.check(space.lower if space.x0 is None else space.x0[0])
             aux = None
             if options.has_aux and not isinstance(fun, Host):
                 aux = prepare_aux(fun, options.args, self.layout, noisy=options.noisy)
-        given = options, self.job, self.layout, self.scorer, aux, self.dtype
-        self._outcome = Outcome(*given, self.situation.dtype_fits, isinstance(fun, Host))
+        given = options, self.job, self.layout, self.scorer, aux
+        self._results = ResultBuilder(*given, self.situation.dtype_fits, isinstance(fun, Host))
+
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """JAX's settings for all work on this call."""
+        place = on_cpu() if isinstance(self.fun, Host) else contextlib.nullcontext()
+        with jax_settings(self.dtype), place:
+            yield
+
+    def _on_own_device(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The user's code keeps its default device while the search is on the CPU."""
+        if default_device() == self._device:
+            return function
+
+        def call(*args: Any) -> Any:
+            with jax.default_device(self._device):
+                return function(*args)
+
+        return call
 
     def _prepared(self) -> Scorer:
         options = self.options
@@ -85,6 +117,9 @@ class Call:
             least_squares=options.least_squares,
             equalities=options.equalities,
         )
+        for host, caller in ((each.host, each) for each in scorer if isinstance(each, Caller)):
+            if host.workers == 1 and host.timeout is None and not isinstance(host.fun, Command):
+                caller.host = dataclasses.replace(host, fun=self._on_own_device(host.fun))
         if isinstance(scorer.equalities, Caller):
             scorer.equalities.tolerance = options.equality_tol
         elif scorer.equalities is not None:
@@ -92,11 +127,11 @@ class Call:
         return scorer
 
     def _violations(self, scorer: Scorer, points: Any) -> Any:
-        """At the points of `f0`, which says nothing of the constraints."""
+        """The total violation at the points of `f0`, which gives only their values."""
         total: Any = 0
         for part in filter(None, (scorer.violation, scorer.equalities)):
             if isinstance(part, Caller):
-                found = self._paid_once(part, points)
+                found = self._host_violations(part, points)
             else:
                 found = jax.vmap(partial(part, key=None))(points)
                 if part is not scorer.violation:
@@ -104,98 +139,86 @@ class Call:
             total = total + found
         return total
 
-    def _paid_once(self, caller: Caller, points: Any) -> Any:
-        """A checkpoint keeps them, as text, since JSON has no NaN."""
+    def _host_violations(self, caller: Caller, points: Any) -> Any:
+        """Computed once: a checkpoint keeps them, as text, since JSON has no NaN."""
         name = f"{caller.role} {digest((points, self.options.equality_tol))}"
-        found: Any = paid_in_advance(self.options.checkpoint).get(name, [])
+        found: Any = stored_violations(self.options.checkpoint).get(name, [])
         if not found:
+            results: list[CallResult] = []
             with contextlib.closing(caller):
-                caller(points, found, np.zeros(len(points), bool))
-        self._paid[name] = [repr(float(each)) for each in found]
-        return np.array(self._paid[name], float)
+                caller.evaluate(points, results.append)
+            for result in results:
+                found.extend(result.numbers)
+                caller.note_failure(result.error)
+        self._f0_violations[name] = [repr(float(each)) for each in found]
+        return np.array(self._f0_violations[name], float)
 
     def solve(self) -> Result:
-        warn_if_no_search(self.job, stacklevel=3)
-        with jax_settings(self.dtype):
-            if self.engine is table.TRACE:
+        warn_if_no_search(self.job)
+        with self.settings():
+            if self.situation.in_trace:
                 return self._solve_in_trace()
-            store, lanes = self._checkpoint(), self._lanes()
             with contextlib.ExitStack() as files:
-                if isinstance(lanes, HostLanes) and self.options.log is not None:
-                    scribe = Scribe(self.options.log, self.layout, self.job)
-                    lanes.ledger.log = files.enter_context(contextlib.closing(scribe))
-                if store is not None:
-                    files.callback(store.close)
-                    store.attach(lanes)
-                self._drive(lanes, store)
-            lanes.warn_of_failures()
-            report, options = lanes.report(), self.options
+                checkpoint, driver = files.enter_context(self._checkpoint()), self._driver()
+                if self.options.log is not None:
+                    writer = LogWriter(self.options.log, self.layout, self.job)
+                    driver.recorder.log = files.enter_context(contextlib.closing(writer))
+                self._drive(driver, checkpoint)
+            driver.warn_of_failures()
+            report, options = driver.report(), self.options
             if self.situation.distributed:
-                report = processes.all_shares(report, options.parallel, len(options.seed.keys))
-            return self._outcome.whole(report, lanes)
+                report = multiprocess.all_shares(report, options.parallel, len(options.seed.keys))
+            return self._results.build(report, driver)
 
     def compile(self) -> None:
         """Compile what `solve` will need, so that it can be timed without."""
-        with jax_settings(self.dtype):
-            self._lanes().prepare(fully=True)
+        with self.settings():
+            self._driver().prepare(fully=True)
 
     def _solve_in_trace(self) -> Result:
-        job, scorer, options = self.job.trimmed(), self.scorer, self.options
-        report = trace.search(
-            job, scorer, options.seed.keys, options.parallel, in_lockstep=self.situation.in_lockstep
-        )
-        return self._outcome.whole(derivatives.attach(report, job, scorer), None)
+        job, scorer = self.job.trimmed(), self.scorer
+        way = driver_table.way_in_trace(self.situation, scorer)
+        report = traced.search(job, scorer, self.options.seed.keys, way)
+        return self._results.build(derivatives.attach(report, job, scorer), None)
 
-    def _checkpoint(self) -> Checkpoint | None:
-        if (path := self.options.checkpoint) is None:
-            return None
-        if self.situation.distributed:
-            path = path.with_name(f"{path.name}.{jax.process_index()}")
+    def _checkpoint(self) -> contextlib.AbstractContextManager[Checkpoint | None]:
+        if (path := path_of(self.options)) is None:
+            return contextlib.nullcontext()
         keys = self.options.seed.keys
         identity = Identity(
             self.fun, self.options, self.method, self.job, self.scorer, self.layout, keys
         )
-        return Checkpoint(path, identity, self._paid)
+        return opened(path, identity, self._f0_violations)
 
-    def _lanes(self) -> Lanes:
-        keys, parallel = self.options.seed.keys, self.options.parallel
-        if self.engine is table.STACK:
-            keys = processes.own_share(keys, parallel) if self.situation.distributed else keys
-            every_batch = self.options.callback is not None
-            return StackLanes(
-                self.job.trimmed(), self.scorer, keys, parallel, every_batch=every_batch
-            )
-        if self.engine is table.HOST:
-            return HostLanes(self.job, self.scorer, keys, self.known)
-        if stepped.is_small(self.job):
-            return stepped.SteppedLanes(self.job, self.scorer, keys)
-        kind = cores.CoreLanes if self.options.callback is None else TrailLanes
-        return kind(self.job.trimmed(), self.scorer, keys)
+    def _driver(self) -> Driver:
+        return driver_table.driver_for(self.situation, self.job, self.scorer, self.known)
 
-    def _drive(self, lanes: Lanes, store: Checkpoint | None) -> None:
-        """An error, or Ctrl-C, leaves with the result so far."""
-        options = self.options
+    def _drive(self, driver: Driver, checkpoint: Checkpoint | None) -> None:
+        """Run the driver. An error, or Ctrl-C, carries the result so far in `error.result`."""
+        options, callback = self.options, self._on_own_device(self.options.callback)
 
         def should_stop() -> Any:
-            return _as_verdicts(options.callback(self._outcome.so_far(lanes)), lanes.count)
+            return _as_stop_flags(callback(self._results.so_far(driver)), driver.count)
 
-        drive = lanes.supervise if isinstance(lanes, HostLanes) else partial(supervise, lanes)
         try:
-            drive(
+            if checkpoint is not None:
+                checkpoint.attach(driver, self.known)
+            supervise(
+                driver,
                 max_time=options.max_time,
                 progress=options.progress,
                 should_stop=None if options.callback is None else should_stop,
-                checkpoint=store,
+                checkpoint=checkpoint,
             )
         except BaseException as error:
             if isinstance(error, KeyboardInterrupt):
-                lanes.halt(Status.STOPPED_BY_USER)
+                driver.halt(Status.STOPPED_BY_USER)
             with contextlib.suppress(AttributeError):  # Some exceptions take no attributes.
-                error.result = self._outcome.whole(lanes.report(), lanes)  # type: ignore[attr-defined]
+                error.result = self._results.build(driver.report(), driver)  # type: ignore[attr-defined]
             raise
 
 
-def _as_verdicts(stop: Any, runs: int) -> Any:
+def _as_stop_flags(stop: Any, runs: int) -> Any:
     if stop is None or stop is False:
         return False
     answer = np.asarray(stop)

@@ -15,6 +15,7 @@ from arq2_jax.methods.base import Batch, State
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.random import Stream
+from arq2_jax.operators.terms import Evaluation
 from arq2_jax.run.checks import count
 from arq2_jax.space.bounds import make_space
 
@@ -27,7 +28,7 @@ except ImportError as error:
 
 __all__ = ["ARQ2"]
 
-_TRACED = arq2.ARQ2._names(static=False)
+_TRACED = arq2.ARQ2.setting_names(static=False)
 
 
 @struct.dataclass
@@ -36,16 +37,31 @@ class _State(base.State):
     asked: Batch
 
 
-_Params: Any = struct.dataclass(
-    type("Params", (base.Params,), {"__annotations__": dict.fromkeys(_TRACED, Any)})
-)
+@struct.dataclass
+class _Params(base.Params):
+    """The settings of `arq2_jax.ARQ2` that may be traced."""
+
+    initial_scale: float
+    initial_crossover: float
+    min_scale: float
+    max_scale: float
+    smoothing: float
+    quarantine_fence: float
+    quarantine_spread: float
+    restart_spread: float
+    stagnation_limit: int
+    base_credit: float
+    reset_threshold: float
+    bootstrap: int
+    phase_threshold: float
+    patience: int | None
 
 
 class ARQ2(base.PopulationBasedAlgorithm):
     """ARQ2 for evosax's `init`, `ask` and `tell` loop.
 
-    `ask` always gives `population_size` solutions. Those that ARQ2 has no use for are members of
-    the population, and are not charged to the budget. Fitness is used raw, never shaped.
+    `ask` always gives `population_size` solutions. If ARQ2 needs fewer, the rest are members of
+    the population, which are not charged to the budget. Fitness is used raw, never shaped.
 
     Args:
         population_size: N, at least 5.
@@ -68,9 +84,9 @@ class ARQ2(base.PopulationBasedAlgorithm):
         **settings: Any,
     ) -> None:
         self._method = arq2.ARQ2(population_size=population_size, **settings)
-        if self._method._batch_size > population_size:
+        if self._method.batch_rows > population_size:
             raise ValueError(
-                f"these settings ask for up to {self._method._batch_size} solutions at once, more "
+                f"these settings ask for up to {self._method.batch_rows} solutions at once, more "
                 f"than population_size ({population_size}); lower update_fraction"
             )
         super().__init__(population_size, solution, metrics_fn=metrics_fn)
@@ -89,14 +105,14 @@ class ARQ2(base.PopulationBasedAlgorithm):
     def _default_params(self) -> Any:
         return _Params(**{name: getattr(self._method, name) for name in _TRACED})
 
-    def _with(self, params: Any) -> arq2.ARQ2:
+    def _method_with(self, params: Any) -> arq2.ARQ2:
         traced = {name: getattr(params, name) for name in _TRACED}
-        return dataclasses.replace(self._method, **traced)._typed(self._lower.dtype)
+        return dataclasses.replace(self._method, **traced).with_dtype(self._lower.dtype)
 
     @partial(jax.jit, static_argnames=("self",))
     def init(self, key: Array, population: Any, fitness: Array, params: Any) -> Any:
         """Start from an evaluated population. A member outside the bounds counts as failed."""
-        method, box = self._with(params), Box.between(jnp.asarray(self._lower), self._upper)
+        method, box = self._method_with(params), Box.between(jnp.asarray(self._lower), self._upper)
         given = jax.vmap(self._ravel_solution)(population).astype(box.lower.dtype)
         if len(given) != self.population_size or fitness.shape != (self.population_size,):
             raise ValueError(
@@ -104,14 +120,14 @@ class ARQ2(base.PopulationBasedAlgorithm):
                 f"got {len(given)} and shape {fitness.shape}"
             )
         points = box.clip(given)
-        run = method._start(key, box, self.budget, constrained=False, x0=points)
+        run = method.initial_state(key, box, self.budget, constrained=False, x0=points)
         score = Score.of(fitness.astype(run.dtype)).worst_unless((points == given).all(axis=1))
-        run = method._first_step(run, Batch(points, jnp.int32(len(points)), None), score)
-        return _State(generation_counter=0, asked=method._blank_batch(run), **_fields_of(run))
+        run = method.first_step(run, Batch(points, jnp.int32(len(points)), None), Evaluation(score))
+        return _State(generation_counter=0, asked=method.blank_batch(run), **_fields_of(run))
 
     def _ask(self, key: Array, state: Any, params: Any) -> tuple[Array, Any]:
         run = state.run._replace(stream=Stream.from_key(key).at(state.run.nfev))
-        batch = self._with(params)._propose(run)
+        batch = self._method_with(params).propose(run)
         rows = jnp.where(batch.real[:, None], batch.rows, run.population.points)
         return rows, state.replace(
             run=run, asked=batch._replace(count=batch.count.astype(jnp.int32))
@@ -121,7 +137,9 @@ class ARQ2(base.PopulationBasedAlgorithm):
         # The user may have changed the solutions before evaluating them.
         batch = state.asked._replace(rows=population.astype(state.run.dtype))
         score = Score.of(fitness.astype(state.run.dtype))
-        return state.replace(**_fields_of(self._with(params)._next_step(state.run, batch, score)))
+        return state.replace(
+            **_fields_of(self._method_with(params).next_step(state.run, batch, Evaluation(score)))
+        )
 
 
 def _fields_of(run: State) -> dict[str, Any]:

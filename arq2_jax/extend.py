@@ -1,4 +1,4 @@
-"""What a method of your own is written with, or a search for `ARQ2Plus`."""
+"""The classes and functions for writing your own method, or a search for `ARQ2Plus`."""
 
 from arq2_jax.methods.base import Batch, Method, State
 from arq2_jax.methods.plus.search import Claim, Kind, Search, Standing, Told, Turn

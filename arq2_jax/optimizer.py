@@ -1,45 +1,52 @@
 """Ask and tell, for experiments that run outside Python."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import operator
 import os
-import warnings
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from arq2_jax.engines import memory
-from arq2_jax.engines.dealer import Backlog, Dealer, resized
-from arq2_jax.engines.findings import Findings, by_point
-from arq2_jax.engines.lots import FINISHED, Hand, Lot
-from arq2_jax.engines.programs import compiled, default_device, refuse_if_forked
-from arq2_jax.engines.stepper import Stepper
-from arq2_jax.methods import METHODS, Method
-from arq2_jax.objective.outputs import check_tolerances, parts_of, violation_of
-from arq2_jax.objective.tracing import is_tracing
-from arq2_jax.operators.order import Score
+from arq2_jax.compile.outputs import check_tolerances, parts_of, violation_of
+from arq2_jax.compile.programs import default_device, refuse_if_forked
+from arq2_jax.compile.tracing import is_tracing
+from arq2_jax.drivers import memory
+from arq2_jax.host import unasked
+from arq2_jax.host.batches import FINISHED, OpenBatch, SubBatch, entry_type
+from arq2_jax.host.session import Backlog, HostState, Session
+from arq2_jax.host.stepper import Stepper, call_compiled, on_cpu, resized, settled
+from arq2_jax.host.stored_terms import StoredTerms, by_point
+from arq2_jax.methods import Method
+from arq2_jax.notices import warn
 from arq2_jax.operators.terms import Terms
 from arq2_jax.result import Result, from_report
 from arq2_jax.run import checks, steps
 from arq2_jax.run.job import Job
-from arq2_jax.run.options import Options, jax_settings, make_job, warn_if_no_search
-from arq2_jax.run.steps import Run
+from arq2_jax.run.options import CallOptions, jax_settings, make_job, warn_if_no_search
+from arq2_jax.run.steps import Run, Snapshot, Stage
 from arq2_jax.space.bounds import Space, make_space
 from arq2_jax.space.forms.choosing import host_dtype
 from arq2_jax.space.forms.typed import rows_of
-from arq2_jax.storage import files, layouts, memories, states
-from arq2_jax.storage.checkpoint import ResumeNotice
+from arq2_jax.space.trees import require
+from arq2_jax.storage import files, optimizer_file
 
-_REGION = ("lower", "upper", "integer", "log", "start", "scale", "vast")
+_ROUNDING = 1e-3  # a told point this close to a pending one may be that one, rounded
+
+
+@contextlib.contextmanager
+def _settings(dtype: np.dtype) -> Iterator[None]:
+    with on_cpu(), jax_settings(dtype), np.errstate(all="ignore"):
+        yield
 
 
 class Optimizer:
-    """One run, driven by hand. The arguments are those of `minimize`; the default type is float64.
+    """One run by ask and tell. The arguments are those of `minimize`; the default type is float64.
 
     >>> optimizer = Optimizer([-5, -5], [5, 5], budget=3000)
     >>> while not optimizer.done:
@@ -54,30 +61,32 @@ class Optimizer:
         lower: Any = None,
         upper: Any = None,
         *,
-        method: str | Method | None = Options.method,
-        budget: int = Options.budget,
-        seed: Any = Options.seed,
-        x0: Any = Options.x0,
-        f0: Any = Options.f0,
-        scale: Any = Options.scale,
-        dtype: Any = Options.dtype,
-        target: float | None = Options.target,
-        tol: float | None = Options.tol,
-        history: int = Options.history,
-        equality_tol: Any = Options.equality_tol,
-        integer: Any = Options.integer,
-        noisy: bool = Options.noisy,
+        method: str | Method | None = CallOptions.method,
+        budget: int = CallOptions.budget,
+        seed: Any = CallOptions.seed,
+        x0: Any = CallOptions.x0,
+        f0: Any = CallOptions.f0,
+        scale: Any = CallOptions.scale,
+        dtype: Any = CallOptions.dtype,
+        target: float | None = CallOptions.target,
+        tol: float | None = CallOptions.tol,
+        history: int = CallOptions.history,
+        equality_tol: Any = CallOptions.equality_tol,
+        integer: Any = CallOptions.integer,
+        noisy: bool = CallOptions.noisy,
     ) -> None:
-        options = Options.among(locals())
-        dtype = host_dtype(lower, upper, x0) if options.dtype is None else options.dtype
-        with jax_settings(dtype):
-            space = make_space(lower, upper, x0, integer, dtype, scale)
+        arguments = locals()
+        with on_cpu():
+            options = CallOptions.among(arguments)
+        dtype = host_dtype(lower, upper, options.x0) if options.dtype is None else options.dtype
+        with _settings(dtype):
+            space = make_space(lower, upper, options.x0, integer, dtype, scale)
             run = self._begin(space, options)
-            self._deal(run, Backlog.at_start(self._job, None if f0 is None else space.x0))
+            self._open_session(run, Backlog.at_start(self._job, None if f0 is None else space.x0))
         self._constrained: bool | None = None  # until the first `tell`
-        warn_if_no_search(self._job, stacklevel=2)
+        warn_if_no_search(self._job)
 
-    def _begin(self, space: Space, options: Options) -> Run:
+    def _begin(self, space: Space, options: CallOptions) -> Run:
         refuse_if_forked()
         if is_tracing():
             raise ValueError(
@@ -89,22 +98,44 @@ class Optimizer:
         # Whether `tell` will bring constraints is not known yet; without, all are feasible.
         feasible = None if options.f0 is None else np.zeros(np.size(options.f0))
         job = make_job(space, options, constrained=True, from_python=True, violation0=feasible)
-        self._tolerance, self._findings = options.equality_tol, Findings({})
+        self._tolerance, self._stored_terms = options.equality_tol, StoredTerms({})
         memory.runs_at_once(job, None, 1, default_device())
         self._layout, self._job = space.layout, jax.device_put(job.once_begun())
-        run: Run = compiled(steps.begin, job, seeds.keys[0])(job, seeds.keys[0])
+        self._unasked = np.zeros(0, entry_type(job))  # told, and not yet given to the method
+        run: Run = call_compiled(steps.begin, job, seeds.keys[0])
         return run
 
-    def _deal(self, run: Run, backlog: Backlog) -> None:
-        self._dealer = Dealer(
-            self._job, Stepper(self._job, run), run, backlog, self._findings, eager=True
-        )
-        self._pending: list[tuple[Lot, int]] = []
+    def _open_session(self, run: Run, backlog: Backlog, pending: Sequence[int] = ()) -> None:
+        self._session = Session(self._job, run, backlog, self._stored_terms, eager=True)
+        self._pending: list[tuple[OpenBatch, int]] = []
+        for sub_batch in self._session.ask_again(set(pending)) if pending else ():
+            self._hold(sub_batch)
+
+    def _pending_numbers(self) -> list[int]:
+        return [int(open_batch.entries["number"][place]) for open_batch, place in self._pending]
+
+    def _admit_unasked(self) -> None:
+        """Give the method the results that it did not ask for, if it is between two batches."""
+        if not len(self._unasked) or self.done:
+            return
+        job, run, backlog = self._job, self._session.run, self._session.backlog()
+        pending, in_batch = self._pending_numbers(), backlog.entries["number"] >= backlog.first
+        if max(pending, default=0) >= backlog.first or backlog.entries["stage"][in_batch].any():
+            return
+        backlog = backlog._replace(entries=backlog.entries[~in_batch])
+        job, run, backlog = unasked.as_tried(job, run, backlog, self._unasked)
+        kind = Stepper(job, run).ask(job, run).kind
+        if kind is not None and kind.stage == Stage.SEARCH:
+            run, self._unasked = unasked.with_results(job, run, self._unasked), self._unasked[:0]
+        if int(run.state.nfev) or not int(job.budget):
+            run = settled(job, run)
+        self._job = job
+        self._open_session(run, backlog, pending)
 
     @property
     def done(self) -> bool:
         """The budget is used, `target` or `tol` has ended the run, or no point is left to try."""
-        return not self._dealer.running
+        return not self._session.running
 
     @property
     def pending(self) -> Any:
@@ -119,28 +150,30 @@ class Optimizer:
                 or while a noisy run measures. Left out, it gives the pending points, or if there
                 are none, the method's next batch.
         """
-        dealer, before = self._dealer, len(self._pending)
+        session, before = self._session, len(self._pending)
         if count is None:
-            while not before and dealer.queues[0]:
-                self._hold(dealer.take(0, checks.LARGEST_BUDGET))
+            while not before and session.queues[0]:
+                self._hold(session.ask(0, checks.LARGEST_BUDGET))
             return self.pending
         wanted = before + checks.count("count", count, least=0)
-        with jax_settings(self._dtype):
-            while len(self._pending) < wanted and (dealer.queues[0] or dealer.has_room):
-                if dealer.queues[0]:
-                    self._hold(dealer.take(0, wanted - len(self._pending)))
-                elif dealer.is_overdue:
-                    dealer.turn()
+        with _settings(self._dtype):
+            while len(self._pending) < wanted and (session.queues[0] or session.has_room):
+                if session.queues[0]:
+                    self._hold(session.ask(0, wanted - len(self._pending)))
+                elif session.is_overdue:
+                    session.next_batch()
+                    self._admit_unasked()
+                    session = self._session
                 else:
-                    dealer.add_spare()
+                    session.add_spare()
         return self._layout.unflatten(self._points(self._pending[before:]))
 
-    def _hold(self, hand: Hand) -> None:
-        self._pending.extend(zip(itertools.repeat(hand.lot), hand.places))
+    def _hold(self, sub_batch: SubBatch) -> None:
+        self._pending.extend(zip(itertools.repeat(sub_batch.open_batch), sub_batch.places))
 
-    def _points(self, held: list[tuple[Lot, int]]) -> np.ndarray:
+    def _points(self, held: list[tuple[OpenBatch, int]]) -> np.ndarray:
         none = np.zeros((0, self._layout.dim), self._layout.search_dtype)
-        return np.concatenate([none, *(hand.points for hand in _hands(held))])
+        return np.concatenate([none, *(sub_batch.points for sub_batch in _sub_batches(held))])
 
     def tell(
         self,
@@ -157,45 +190,59 @@ class Optimizer:
 
         Args:
             residuals: A row for each point, in the place of `values`, as for `least_squares`.
-            x: The pending point, or points in any order, that these belong to. Left out, they
-                belong to all of `pending`.
+            x: The point, or points in any order, that these belong to. Left out, they belong to
+                all of `pending`. Those that are not pending count as `f0` does, free of charge.
         """
-        if not self._pending and self.done:
-            raise ValueError("tell: the run is done, and takes no more values")
-        if not self._pending:
-            raise ValueError("tell: call ask() first; each point is told once")
-        told = self._pending if x is None else self._find(x)
-        origin = "ask() gave" if x is None else "x has"
+        if x is None and not self._pending:
+            cause = "the run is done" if self.done else "call ask() first"
+            raise ValueError(f"tell: {cause}; give the points of other results with x=")
         if (values is None) == (residuals is None):
             raise TypeError("tell: give either values or residuals")
-        given = Terms(residuals, constraints, equalities)._asdict().items()
-        tables = {name: _rows(name, x, len(told), origin) for name, x in given if x is not None}
-        values, violation = self._scores(values, tables, len(told), origin)
-        found = by_point(Terms(**tables))
-        self._findings.check(found)
+        with _settings(self._dtype):
+            self._tell(values, Terms(residuals, constraints, equalities), x)
+
+    def _tell(self, values: Any, terms: Terms, x: Any) -> None:
+        if x is None:
+            told, others, order = self._pending, self._points([]), np.arange(len(self._pending))
+        else:
+            told, others, order = self._find(x)
+        count, origin = len(order), "ask() gave" if x is None else "x has"
+        given = terms._asdict().items()
+        tables = {
+            name: _rows(name, rows, count, origin) for name, rows in given if rows is not None
+        }
+        values, violation = (each[order] for each in self._scores(values, tables, count, origin))
+        found = by_point(Terms(**{name: table[order] for name, table in tables.items()}))
+        self._stored_terms.check(found)
         start, gone = 0, set(told)
-        for hand in _hands(told):
-            entries, own = hand.lot.entries, slice(start, start := start + len(hand.places))
-            entries["value"][hand.places] = values[own]
-            self._findings.add(entries["row"][hand.places], found[own])
-            entries["violation"][hand.places] = violation[own]
-            entries["stage"][hand.places] = FINISHED
-            self._dealer.receive(hand)
+        for sub_batch in _sub_batches(told):
+            entries, places = sub_batch.open_batch.entries, sub_batch.places
+            own = slice(start, start := start + len(places))
+            entries["value"][places], entries["violation"][places] = values[own], violation[own]
+            self._stored_terms.add(entries["row"][places], found[own])
+            entries["stage"][places] = FINISHED
+            self._session.tell(sub_batch)
         self._pending = [each for each in self._pending if each not in gone]
-        self._constrained = constraints is not None or equalities is not None
-        with jax_settings(self._dtype):
-            job = self._sized(dict.fromkeys(tables, 1) | self._findings.sizes)
-            if job.sizes != self._job.sizes:
-                self._job = job
-                self._dealer.adopt(job, Stepper(job, resized(job, self._dealer.run)))
-            while self._dealer.is_ready:
-                self._dealer.turn()
-                self._dealer.forget()
+        self._constrained = terms.constraints is not None or terms.equalities is not None
+        if len(others):
+            entries = unasked.as_entries(self._job, others, values[start:], violation[start:])
+            self._stored_terms.add(entries["row"], found[start:])
+            self._unasked = np.concatenate([self._unasked, entries])
+        job = self._sized(dict.fromkeys(tables, 1) | self._stored_terms.sizes)
+        if job.sizes != self._job.sizes:
+            self._job = job
+            self._session.resize(job)
+        self._admit_unasked()
+        while self._session.is_ready:
+            self._session.next_batch()
+            if not len(self._unasked):
+                self._session.prune()
+            self._admit_unasked()
 
     def _scores(
         self, values: Any, tables: dict[str, np.ndarray], count: int, origin: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the violations, unless something is wrong with what was told."""
+        """The values and the violations. It raises if anything is wrong with what was told."""
         if values is not None and (values := _rows("values", values, count, origin)).shape[1] != 1:
             raise ValueError(f"tell: values must have shape ({count},), got {values.shape}")
         for name, size in self._job.sizes._asdict().items():
@@ -224,60 +271,87 @@ class Optimizer:
         placed: Job = jax.device_put(job)
         return placed
 
-    def _find(self, x: Any) -> list[tuple[Lot, int]]:
+    def _find(self, x: Any) -> tuple[list[tuple[OpenBatch, int]], np.ndarray, np.ndarray]:
+        """The pending points among `x`, the other points, and the places of both in `x`."""
+
         def keys(rows: np.ndarray) -> list[tuple[float, ...]]:
             return list(map(tuple, rows.astype(self._dtype).tolist()))
 
+        points, pending = np.hstack(rows_of("x", x, self._layout)), self._points(self._pending)
         waiting = collections.defaultdict(collections.deque)  # type: ignore[var-annotated]
-        for key, held in zip(keys(self._points(self._pending)), self._pending, strict=True):
+        for key, held in zip(keys(pending), self._pending, strict=True):
             waiting[key].append(held)
-        found = []
-        for place, key in enumerate(keys(np.hstack(rows_of("x", x, self._layout)))):
-            if not waiting[key]:
-                raise ValueError(
-                    f"tell: point {place} of x is not pending. Pass each point once, with every "
-                    "digit that ask() gave it; optimizer.pending lists them"
+        found = [waiting[key].popleft() if waiting[key] else None for key in keys(points)]
+        is_other = np.array([held is None for held in found])
+        told = [held for held in found if held is not None]
+        others = self._inside(points, is_other)
+        left = self._points([held for queue in waiting.values() for held in queue])
+        reach = _ROUNDING * np.minimum(np.asarray(self._job.upper) - np.asarray(self._job.lower), 1)
+        for place, point in zip(np.flatnonzero(is_other), others, strict=True):
+            if np.isclose(point, left, _ROUNDING, reach).all(axis=1).any():
+                warn(
+                    f"tell: point {place} of x is close to a pending point, but counts as another, "
+                    "and that one stays pending. If it was meant, pass every digit that ask() gave",
                 )
-            found.append(waiting[key].popleft())
-        return found
+                break
+        return told, others, np.argsort(is_other, kind="stable")
+
+    def _inside(self, points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The chosen rows in the run's type. It raises if one is outside the space."""
+        job, layout = self._job, self._layout
+        lower, upper = np.asarray(job.lower), np.asarray(job.upper)
+        rows = points.astype(self._dtype).astype(lower.dtype)
+        # The bounds were rounded inward.
+        low, high = (end.astype(self._dtype) for end in (lower, upper))
+        fits = (rows >= np.nextafter(low, low - np.inf)) & (
+            rows <= np.nextafter(high, high + np.inf)
+        )
+        whole = np.zeros(layout.dim, bool) if job.integer is None else np.asarray(job.integer)
+        fits &= ~whole | (points % 1 == 0)
+        require(
+            (fits & np.isfinite(rows)) | ~chosen[:, None],
+            lambda row, at: (
+                f"tell: point {row} of x is outside the space: {layout.name(at)} is "
+                f"{points[row, at]}, not a {'whole ' * int(whole[at])}"
+                f"number from {lower[at]} to {upper[at]}"
+            ),
+        )
+        inside: np.ndarray = np.clip(rows[chosen], lower, upper)
+        return inside
 
     @property
     def result(self) -> Result:
         """The result so far, in NumPy arrays."""
-        with jax_settings(self._dtype):
-            run = self._dealer.so_far()
-            report = compiled(steps.report, self._job, run)(self._job, run)
+        with _settings(self._dtype):
+            own = self._session.so_far()
+            run = unasked.with_results(self._job, own, self._unasked)
+            job = dataclasses.replace(self._job, constrained=bool(self._constrained))
+            report = call_compiled(steps.report, job, run)
+        if report.x_stderr is not None and not np.array_equal(
+            own.state.best.points, run.state.best.points
+        ):  # They were measured at another point.
+            report = report._replace(x_stderr=np.full_like(report.x_stderr, np.nan))
         report = report if self._constrained else report._replace(violation=None)
         report = jax.tree.map(lambda field: np.array(field)[None], report)
-        terms = self._findings.at_best(self._job, run)
-        return from_report(report, self._layout, terms, self._tolerance, batched=False)
+        terms = self._stored_terms.at_best(self._job, run)
+        return from_report(
+            report, self._layout, terms, self._tolerance, method=job.method.name, batched=False
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole run to a file, in one step. The pending points stay so."""
-        job = self._job
-        described = {
-            "method": self._method.name,
-            "settings": self._method.settings(),
-            **layouts.as_json(self._layout),
-            "built_in": type(self._method) is METHODS.get(self._method.name),
-            "given": int(job.given),
-            "budget": int(job.budget),
-            "history": len(job.marks),
-            "noisy": job.noisy,
-            "constrained": self._constrained,
-            "equality_tol": self._tolerance.tolist(),
-            "exhaustive": job.exhaustive,
-            "pending": [int(lot.entries["number"][place]) for lot, place in self._pending],
-        }
-        given = {name: getattr(job.region, name) for name in _REGION}
-        given |= {"target": job.target, "tol": job.tol, "f0": job.f0 and np.array(job.f0)}
-        arrays = {name: array for name, array in given.items() if array is not None}
-        beside = memories.backlog_contents([self._dealer.backlog()])
-        beside.header.update(memories.findings_header([self._findings]))
-        header, run = states.contents(
-            {"optimizer": described} | beside.header, job, self._dealer.run
+        host = HostState([self._session.backlog()], [self._stored_terms])
+        optimizer_file.write(
+            checks.file("path", path),
+            self._job,
+            Snapshot(self._session.run, host),
+            method=self._method,
+            layout=self._layout,
+            tolerance=self._tolerance,
+            constrained=self._constrained,
+            pending=self._pending_numbers(),
+            unasked=self._unasked,
         )
-        files.write(checks.file("path", path), files.Contents(header, arrays | run | beside.arrays))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, like: Any = None, method: Any = None) -> Self:
@@ -289,83 +363,28 @@ class Optimizer:
                 they hold more than plain data, such as named tuples: a file names no code to run.
             method: The class of the method, or an object of it. It is needed only for your own.
         """
-        file = checks.file("path", path)
-        contents = files.read(file)
-        saved, arrays = contents.header.get("optimizer"), contents.arrays
-        if saved is None:
-            raise ValueError(f"{file} was written by minimize; repeat that call to resume it")
-        try:
-            method = _method_class(file, saved, method)(**saved["settings"])
-            layout = layouts.from_json(saved, like)
-            bounds = arrays["lower"], arrays["upper"], arrays.get("integer")
-            start = arrays["start"][None] if "start" in arrays else None
-            rest = {name: arrays.get(name) for name in ("log", "scale", "vast")}
-            space = Space(layout, *bounds, start, np.True_, **rest)
-            given = {name: saved[name] for name in ("history", "noisy")}
-            constrained, budget = saved["constrained"], saved["budget"]
-            given["budget"] = max(budget, 1)
-            given["equality_tol"] = saved.get("equality_tol", Options.equality_tol)
-        except (KeyError, TypeError) as error:
-            raise files.damaged(file, f"{type(error).__name__}: {error}") from error
-        options = Options(
-            method=method, target=arrays.get("target"), tol=arrays.get("tol"), **given
-        )
+        saved = optimizer_file.SavedOptimizer(checks.file("path", path), like, method)
         optimizer = cls.__new__(cls)
-        with jax_settings(layout.dtype):
-            blank = optimizer._begin(space, options)
-            job, f0 = optimizer._job, arrays.get("f0")
-            changes: dict[str, Any] = {
-                "given": np.int32(saved.get("given", 2**30)),
-                "budget": np.int32(budget),
-                "f0": None if f0 is None else Score(*f0),
-                "exhaustive": saved.get("exhaustive", False),
-            }
-            optimizer._job = jax.device_put(dataclasses.replace(job, **changes))
-            # Version 1 does not say how many constraints there are.
-            sizes = states.sizes(file, contents) or ({"constraints": 1} if constrained else {})
-            optimizer._job = job = optimizer._sized(sizes)
-            run = states.restored(file, contents, job, resized(job, blank) if sizes else blank)
-            try:
-                memories.restore_findings(contents, [optimizer._findings])
-                nothing = Backlog.at_start(job, None)
-                optimizer._deal(
-                    run, memories.stored_backlog(contents, 0, nothing, int(run.state.nfev))
-                )
-                for hand in optimizer._dealer.take_again(set(saved.get("pending", ()))):
-                    optimizer._hold(hand)
-            except (KeyError, IndexError, TypeError) as error:
-                raise files.damaged(file, f"{type(error).__name__}: {error}") from error
-        optimizer._constrained = constrained
-        if saved.get("awaiting_values"):  # Version 1 does not hold the points: they are made again.
-            if states.is_outdated(contents, job.method):
-                warnings.warn(
-                    f"{file} was saved between ask and tell by an earlier {job.method.name}, "
-                    "whose points this one cannot make again. Do not tell their values: ask() "
-                    "gives other points. The rest of the run is kept.",
-                    ResumeNotice,
-                    stacklevel=2,
-                )
-            else:
-                optimizer.ask()
+        with _settings(saved.space.layout.dtype):
+            blank = optimizer._begin(saved.space, saved.options)
+            optimizer._job = saved.job(optimizer._job)
+            optimizer._job = job = optimizer._sized(saved.sizes)
+            blank = resized(job, blank) if saved.sizes else blank
+            host = HostState([Backlog.at_start(job, None)], [optimizer._stored_terms])
+            run, host = saved.restored(job, Snapshot(blank, host))
+            with files.damaged_if(saved.path, KeyError, IndexError, TypeError):
+                optimizer._open_session(run, host.backlogs[0], saved.pending)
+        optimizer._constrained = saved.constrained
+        if saved.unasked is not None:
+            optimizer._unasked = saved.unasked
+        if saved.must_ask_again(job.method):
+            optimizer.ask()
         return optimizer
 
 
-def _hands(held: list[tuple[Lot, int]]) -> list[Hand]:
-    by_lot = itertools.groupby(held, operator.itemgetter(0))
-    return [Hand(lot, [place for _, place in some]) for lot, some in by_lot]
-
-
-def _method_class(file: Path, saved: dict[str, Any], given: Any) -> type[Method]:
-    name = saved["method"]
-    if given is None and name in METHODS and saved.get("built_in", True):
-        return METHODS[name]
-    kind = given if isinstance(given, type) else type(given)
-    if not issubclass(kind, Method) or kind.name != name:
-        raise ValueError(
-            f"{file} was saved with the method {name!r}; pass its class, as in "
-            "Optimizer.load(path, method=MyMethod)"
-        )
-    return kind
+def _sub_batches(held: list[tuple[OpenBatch, int]]) -> list[SubBatch]:
+    by_batch = itertools.groupby(held, operator.itemgetter(0))
+    return [SubBatch(open_batch, [place for _, place in some]) for open_batch, some in by_batch]
 
 
 def _rows(name: str, given: ArrayLike, count: int, origin: str) -> np.ndarray:

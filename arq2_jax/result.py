@@ -4,8 +4,7 @@ import collections
 import dataclasses
 import html
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,8 +12,9 @@ import numpy as np
 from arq2_jax.operators.order import total_violation
 from arq2_jax.operators.terms import Terms
 from arq2_jax.run.job import Status
+from arq2_jax.run.known import EarlierResult
 from arq2_jax.run.steps import Report
-from arq2_jax.space.kinds import Kind, Options
+from arq2_jax.space.kinds import LeafKind, Options
 from arq2_jax.space.layout import Layout
 from arq2_jax.space.trees import array_module, is_array, is_traced
 
@@ -29,6 +29,8 @@ _MESSAGES = {
     Status.NO_FEASIBLE_POINT: "no feasible point",
     Status.INVALID_INPUT: "invalid input",
     Status.ALL_POINTS_TRIED: "all points tried",
+    Status.ALL_VALUES_EQUAL: "all values were equal: a plateau, or too small a change for {dtype}",
+    Status.OUT_OF_PRECISION: "the values underflow {dtype}, or differ only in its last digits",
 }
 _FAILURES = (Status.NO_FINITE_VALUE, Status.NO_FEASIBLE_POINT, Status.INVALID_INPUT)
 _POINTS = ("x", "population")
@@ -42,10 +44,11 @@ class Reading(NamedTuple):
     outline: Layout | None = None  # of points that hold more than floating arrays
     python: bool = False  # They hold what a host objective gets.
     maximized: bool = False
+    method: str = ""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(EarlierResult):
     """One run, or several along the leading axis of every field. An immutable pytree.
 
     The fields are JAX arrays. They are NumPy arrays for a host objective, and for a float64
@@ -55,9 +58,9 @@ class Result:
         x, fun: The best point, as `fun` gets it, and its value.
         nfev, nit: Evaluations charged to the budget, and iterations.
         status: A code of `Status`; `message` has it in words.
-        success: A finite value at a feasible point was found, and any `target` was reached.
+        success: The status is no failure, and any `target` was reached.
         history, history_nfev: The best feasible value after those numbers of evaluations.
-        population, population_fun: The final population, usable as `x0`, and its values.
+        population, population_fun: The final population, and its values.
         violation: Under `constraints` or `equalities`, that of `x`. Otherwise None.
         violations: Its parts: under each of those two names, by how much each one fails.
         residuals, x_stderr: From `least_squares`, the flat residuals at `x`, and the standard
@@ -86,29 +89,21 @@ class Result:
     x_stderr: Any = None
     _reading: Reading | None = None
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            """Only the result that a callback gets can lack a field: see `deferred`."""
-            if name not in self.__dataclass_fields__ or "_source" not in vars(self):
-                raise AttributeError(f"'Result' object has no attribute {name!r}")
-            vars(self).update(self._source(name))
-            if "info" in vars(self):
-                del vars(self)["_source"]
-            return vars(self)[name]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     @property
     def maximized(self) -> bool:
         """Whether it comes from `maximize`, so that higher values are better."""
         return self._reading is not None and self._reading.maximized
 
     @property
+    def method(self) -> str:
+        """The name of the method that ran."""
+        return (self._reading or Reading()).method
+
+    @property
     def message(self) -> Any:
         """The status in words: a string, or a list with one for each run."""
-        words = np.array([_MESSAGES[status] for status in Status])
+        dtype = np.asarray(self.fun).dtype
+        words = np.array([_MESSAGES[status].format(dtype=dtype) for status in Status])
         return words[np.asarray(self.status)].tolist()
 
     def best(self) -> "Result":
@@ -121,7 +116,7 @@ class Result:
         keys = [xp.asarray(key).ravel() for key in (loss, self.violation) if key is not None]
         index = xp.unravel_index(xp.lexsort(keys)[0], shape)
         best: Result = jax.tree.map(lambda field: field[index], self)
-        outline, python, _ = self._reading or Reading()
+        outline, python, *_ = self._reading or Reading()
         if outline is not None and python:
             return dataclasses.replace(best, x=outline.as_python(best.x))
         return best
@@ -152,7 +147,7 @@ class Result:
             f"<tr><th {left}>{html.escape(name)}</th><td {left}>{html.escape(text)}</td></tr>"
             for name, text in rows
         )
-        return f"<table><caption {left}>{title}</caption>{''.join(cells)}</table>"
+        return f"<table><caption {left}>{html.escape(title)}</caption>{''.join(cells)}</table>"
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
         result = jax.device_get(dataclasses.replace(self, aux=None))
@@ -178,19 +173,8 @@ class Result:
         counts = ", ".join(f"{ending} ({count})" for ending, count in endings.items())
         rows["ended"] = counts if len(values) > 1 else str(best.message)
         variables = _describe_point(best)
-        return f"Result of {len(values)} run{'s' * (len(values) > 1)}", [*rows.items(), *variables]
-
-
-for _field in dataclasses.fields(Result):
-    if _field.default is None:  # It would hide `__getattr__`.
-        delattr(Result, _field.name)
-
-
-def deferred(source: Callable[[str], dict[str, Any]]) -> Result:
-    """A result whose fields are made when one is read. `source(name)` gives that one, or all."""
-    result = object.__new__(Result)
-    vars(result)["_source"] = source
-    return result
+        title = f"Result of {len(values)} run{'s' * (len(values) > 1)} of {self.method}"
+        return title, [*rows.items(), *variables]
 
 
 _FIELDS = [field.name for field in dataclasses.fields(Result) if field.name != "_reading"]
@@ -221,7 +205,7 @@ def _outline(result: Result) -> Layout:
     return Layout(structure, tuple(map(np.shape, leaves)), np.dtype(float))
 
 
-def _variables(result: Result) -> list[tuple[str, Kind, Any]]:
+def _variables(result: Result) -> list[tuple[str, LeafKind, Any]]:
     """The label, the kind and the value of each leaf of `x` that was searched."""
     outline = _outline(result)
     every = zip(
@@ -291,6 +275,7 @@ def from_report(
     terms: Terms,
     tolerance: Any,
     *,
+    method: str,
     batched: bool,
     python: bool = True,
     maximized: bool = False,
@@ -310,8 +295,8 @@ def from_report(
     fields |= {name: layout.unflatten(fields[name], arrays=not python) for name in _POINTS}
     if maximized:  # Subtracting from 0 never gives -0.0.
         fields |= {name: 0 - fields[name] for name in ("fun", "history", "population_fun")}
-    reading = Reading(layout.outline() if layout.kinds else None, python, maximized)
-    return Result(**fields, _reading=reading if layout.kinds or maximized else None)
+    reading = Reading(layout.outline() if layout.kinds else None, python, maximized, method)
+    return Result(**fields, _reading=reading)
 
 
 def _violations(total: Any, terms: Terms, tolerance: Any) -> dict[str, Any]:

@@ -7,11 +7,11 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from arq2_jax.call import Call
 from arq2_jax.methods import Method
+from arq2_jax.precision import solve
 from arq2_jax.result import Result
 from arq2_jax.run import checks
-from arq2_jax.run.options import Options
+from arq2_jax.run.options import CallOptions
 
 
 def minimize(
@@ -19,30 +19,30 @@ def minimize(
     lower: Any = None,
     upper: Any = None,
     *,
-    method: str | Method | None = Options.method,
-    budget: Any = Options.budget,
-    seed: Any = Options.seed,
-    args: Any = Options.args,
-    x0: Any = Options.x0,
-    f0: Any = Options.f0,
-    scale: Any = Options.scale,
-    dtype: Any = Options.dtype,
-    target: Any = Options.target,
-    tol: Any = Options.tol,
-    max_time: float | None = Options.max_time,
-    history: int = Options.history,
-    parallel: str | Mesh = Options.parallel,
-    constraints: Callable[..., Any] | None = Options.constraints,
-    equalities: Callable[..., Any] | None = Options.equalities,
-    equality_tol: Any = Options.equality_tol,
-    integer: Any = Options.integer,
-    noisy: bool = Options.noisy,
-    polish: bool = Options.polish,
-    has_aux: bool = Options.has_aux,
-    progress: bool = Options.progress,
-    callback: Callable[[Result], Any] | None = Options.callback,
-    checkpoint: str | os.PathLike[str] | None = Options.checkpoint,
-    log: str | os.PathLike[str] | None = Options.log,
+    method: str | Method | None = CallOptions.method,
+    budget: Any = CallOptions.budget,
+    seed: Any = CallOptions.seed,
+    args: Any = CallOptions.args,
+    x0: Any = CallOptions.x0,
+    f0: Any = CallOptions.f0,
+    scale: Any = CallOptions.scale,
+    dtype: Any = CallOptions.dtype,
+    target: Any = CallOptions.target,
+    tol: Any = CallOptions.tol,
+    max_time: float | None = CallOptions.max_time,
+    history: int = CallOptions.history,
+    parallel: str | Mesh = CallOptions.parallel,
+    constraints: Callable[..., Any] | None = CallOptions.constraints,
+    equalities: Callable[..., Any] | None = CallOptions.equalities,
+    equality_tol: Any = CallOptions.equality_tol,
+    integer: Any = CallOptions.integer,
+    noisy: bool = CallOptions.noisy,
+    polish: bool = CallOptions.polish,
+    has_aux: bool = CallOptions.has_aux,
+    progress: bool = CallOptions.progress,
+    callback: Callable[[Result], Any] | None = CallOptions.callback,
+    checkpoint: str | os.PathLike[str] | None = CallOptions.checkpoint,
+    log: str | os.PathLike[str] | None = CallOptions.log,
 ) -> Result:
     """Find the minimum of `fun` in a box, in a space or from a start, for one seed or many.
 
@@ -56,8 +56,7 @@ def minimize(
             against the other bound, or against `x0`. With an `x0`, either may be infinite or left
             out. Or `lower` alone is a space: a pytree of `Real`, `Integer`, `Choice` and constants.
         method: A name in `METHODS`, or an object with settings such as `ARQ2(population_size=50)`.
-            Left out, it is "arq2" for a finite box, and "arq2+" for a space, a start or
-            equalities.
+            Left out, it is "arq2+", or the method of the `checkpoint` that is resumed.
         budget: Evaluations per run: never exceeded, and all used unless the run stops early.
         seed: An integer or a JAX key for one run. A sequence or array of either gives that many
             runs, on the leading axis of every field of the result.
@@ -65,11 +64,13 @@ def minimize(
             recompile; anything else is static.
         x0: A point, or several along a leading axis, for every run's first population.
             Without bounds it is one point, such as a module, and its floating leaves are searched.
+            An earlier `Result` stands for its best point and its population.
         f0: The known values of the points in `x0`, of which there may then be any number. They
             are not evaluated again, or charged.
         scale: The size of the first steps from `x0`: a number or a pytree. Left out, it is 1 where
             a bound is missing, and elsewhere the whole range is searched.
-        dtype: The floating type of the search. By default the bounds', and float64 for `host`.
+        dtype: The floating type of the search. By default the bounds', or float64 where float32
+            would lose the data or the values, and for `host`.
         target: Stop a run when its best feasible value is at most this.
         tol: Stop a run when its population's values spread by at most this.
         max_time: Stop after this many seconds, not counting compilation.
@@ -94,7 +95,7 @@ def minimize(
     >>> runs.best().x.round(4).tolist()
     [1.0, 1.0]
     """
-    return Call(fun, lower, upper, Options.among(locals())).solve()
+    return solve(fun, lower, upper, CallOptions.among(locals()))
 
 
 def maximize(
@@ -108,7 +109,7 @@ def maximize(
     3.0
     """
     given = _SIGNATURE.bind(fun, lower, upper, **options).arguments
-    return Call(fun, lower, upper, Options.among(given | {"maximize": True})).solve()
+    return solve(fun, lower, upper, CallOptions.among(given | {"maximize": True}))
 
 
 def least_squares(
@@ -116,8 +117,8 @@ def least_squares(
 ) -> Result:
     """Find the least sum of the squares of `residuals(x, *args)`, an array or a pytree of them.
 
-    The other arguments are those of `minimize`, and the default method is "arq2+". `fun` of the
-    result is that sum, not halved. It also has `residuals`, and the standard errors `x_stderr`.
+    The other arguments are those of `minimize`. `fun` of the result is that sum, not halved. It
+    also has `residuals`, and the standard errors `x_stderr`.
 
     >>> import jax.numpy as jnp
     >>> t, y = jnp.arange(5.0), jnp.array([3.1, 1.7, 1.1, 0.7, 0.4])
@@ -127,7 +128,7 @@ def least_squares(
     """
     given = _SIGNATURE.bind(checks.function("residuals", residuals), lower, upper, **options)
     options = given.arguments | {"least_squares": True}
-    return Call(residuals, lower, upper, Options.among(options)).solve()
+    return solve(residuals, lower, upper, CallOptions.among(options))
 
 
 _SIGNATURE = maximize.__signature__ = inspect.signature(minimize)  # type: ignore[attr-defined]

@@ -52,8 +52,7 @@ def arq2_to_target(work: Workload, target: float) -> tuple[float, int]:
 def _objective_loop(work: Workload, device: str) -> Callable[[], Any]:
     import jax
 
-    from arq2_jax.engines import programs
-    from arq2_jax.objective import tracing
+    from arq2_jax.compile import programs, tracing
     from arq2_jax.space.layout import Layout
 
     layout = Layout(jax.tree.structure(0), ((work.dim,),), np.dtype(float))

@@ -25,7 +25,7 @@ def seconds(work: Callable[..., Any], *args: Any, **options: Any) -> float:
 
 
 def median_seconds(*works: Callable[[], Any], repeats: int) -> list[float]:
-    """The works take turns, so that a change in the machine's speed meets them all."""
+    """Median times. The calls alternate, so that a change in machine speed affects them all."""
     rounds = [[seconds(work) for work in works] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 

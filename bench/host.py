@@ -26,7 +26,7 @@ def compare(title: str, works: dict[str, partial], repeats: int) -> None:
 
 
 def checkpoint_cost(work: Workload) -> list[float]:
-    """The saves are timed themselves: they are smaller than the noise between two calls."""
+    """Time the saves directly: they take less than the noise between two whole calls."""
     save, rounds = Checkpoint._write, []
     work.solve()  # Compiles.
     for _ in range(3):
@@ -46,12 +46,12 @@ def checkpoint_cost(work: Workload) -> list[float]:
 
 def main() -> None:
     print_setting("scipy")
-    box = ROSENBROCK.box
+    box, minimize = ROSENBROCK.box, partial(aj.minimize, method="arq2")
     sleeper = lambda x: time.sleep(0.01) or x @ x  # noqa: E731
     compare(
         "300 evaluations that sleep 10 ms each",
         {
-            f"workers={n}": partial(aj.minimize, aj.host(sleeper, workers=n), *box, budget=300)
+            f"workers={n}": partial(minimize, aj.host(sleeper, workers=n), *box, budget=300)
             for n in (4, 1)
         },
         repeats=3,
@@ -60,7 +60,7 @@ def main() -> None:
     compare(
         f"One run of {BUDGET:,} evaluations of {ROSENBROCK.name}, vectorized in NumPy",
         {
-            "aj.host": partial(aj.minimize, by_rows, *box),
+            "aj.host": partial(minimize, by_rows, *box),
             "SciPy": partial(scipy_run, ROSENBROCK, 0),
         },
         repeats=3,

@@ -78,7 +78,7 @@ def print_race(pycma_runs: int) -> None:
     rows = []
     for (i, name), (j, kind) in itertools.product(enumerate(FUNCTIONS), enumerate(NOISES)):
         points = [solve(i, j, method=method, noisy=True).x for method in METHODS]
-        points.append(solve(i, j, fun=measure_unaware).x)
+        points.append(solve(i, j, fun=measure_unaware, method="arq2").x)
         points.append([pycma_point(FUNCTIONS[name], NOISES[kind], n) for n in range(pycma_runs)])
         rows.append([name, kind, *(np.median(true_values(FUNCTIONS[name], x)) for x in points)])
     print_table(

@@ -16,7 +16,7 @@ from bench.workloads import BUDGET, ROSENBROCK, WORKLOADS, Workload
 
 
 def cpu_seconds(methods: list[str], workload: Workload, rounds: int) -> np.ndarray:
-    """The mean time of a run. The methods take turns, so that a change of load meets them all."""
+    """The mean time of a run. The methods take turns, so that a change of load affects all."""
 
     def run(method: str, seed: int, budget: int) -> float:
         started = time.process_time()

@@ -29,7 +29,7 @@ PROBLEMS: dict[str, Function] = {
 
 
 class Simulator:
-    """Keeps its own record, and stops sleeping once its question is answered."""
+    """A sleeping objective that logs its calls, and stops sleeping once the goal is reached."""
 
     def __init__(self, fun: Function, seed: int, median: float, calls: int, goal: float) -> None:
         self.fun, self.goal, self.lock = fun, goal, threading.Lock()
@@ -88,7 +88,8 @@ def busy(method: str, asynchronous: bool, workers: int, seeds: int) -> float:
 
 def goal(fun: Function, seed: int) -> float:
     """What the batched run of arq2 has found after half its budget."""
-    run = aj.minimize(aj.host(fun), LOWER, UPPER, budget=BUDGET, seed=seed, history=2)
+    options = {"method": "arq2", "budget": BUDGET, "seed": seed, "history": 2}
+    run = aj.minimize(aj.host(fun), LOWER, UPPER, **options)
     return float(run.history[0])
 
 

@@ -25,7 +25,7 @@ def measure(work: Workload, peers: list[str], device: str, repeats: int) -> dict
     timers |= {name: contenders.PEERS[name] for name in peers}
     with contextlib.ExitStack() as stack:
         processes = {name: stack.enter_context(fresh_process()) for name in timers}
-        # One at a time and by turns, so that a change in the machine's speed meets them all.
+        # One at a time and by turns, so that a change in the machine's speed affects them all.
         rounds, compilations = [], []
         for turn in range(repeats):
             with fresh_process() as cold:

@@ -7,17 +7,17 @@ import numpy as np
 
 import arq2_jax as aj
 from bench.fitting.problems import NIST, rugged
-from bench.ledger import Ledger
+from bench.results_file import ResultsFile
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 COLOURS = {"arq2+": "#0072b2", "SLSQP": "#d55e00", "least_squares": "#d55e00"}
 
 
-def shares(ax, ledger, solver, label, style, most, problems=(None,), **wanted):
+def shares(ax, results, solver, label, style, most, problems=(None,), **wanted):
     counts = np.geomspace(20, most, 80)
     selections = [wanted | ({"problem": name} if name else {}) for name in problems]
     solved = [
-        np.mean([ledger.solved(count, solver=solver, **each) for each in selections])
+        np.mean([results.solved(count, solver=solver, **each) for each in selections])
         for count in counts
     ]
     ax.semilogx(counts, solved, style, color=COLOURS.get(solver, "#555555"), label=label)
@@ -49,11 +49,11 @@ def constraints(left, right):
     left.plot(*np.transpose(points), ".", color=COLOURS["arq2+"], label="evaluations")
     left.plot(*run.x, "*", color="#d55e00", markersize=13, label="result")
     left.set(title="300 evaluations", xlabel="x[0]", ylabel="x[1]")
-    ledger = Ledger("cec2006", "solver", "problem", "rescaled", "budget", "seed")
+    results = ResultsFile("cec2006", "solver", "problem", "rescaled", "budget", "seed")
     for solver in ("arq2+", "SLSQP", "differential_evolution"):
         for rescaled, style in ((False, "-"), (True, "--")):
             label = None if rescaled else solver
-            shares(right, ledger, solver, label, style, 1e5, rescaled=rescaled, budget=100_000)
+            shares(right, results, solver, label, style, 1e5, rescaled=rescaled, budget=100_000)
     right.set(title="CEC 2006 (dashed: rescaled)")
 
 
@@ -71,9 +71,9 @@ def fitting(left, right):
         left.plot(fit.x, fit.model(np, peak, fit.x), ":", color=COLOURS["arq2+"])
     left.plot(fit.x, fit.y + found.residuals, color=COLOURS["arq2+"], label="fit")
     left.set(title="Four peaks, from bounds alone", xlabel="x", ylabel="y")
-    ledger = Ledger("fits", "solver", "problem", "budget", "seed")
+    results = ResultsFile("fits", "solver", "problem", "budget", "seed")
     for solver, label in (("arq2+", "arq2+"), ("least_squares", "SciPy, restarted")):
-        shares(right, ledger, solver, label, "-", 3000, NIST)
+        shares(right, results, solver, label, "-", 3000, NIST)
     right.set(title="NIST's 27 sets")
 
 

@@ -56,8 +56,8 @@ class Workload(NamedTuple):
     def solve(self, **options: Any) -> Any:
         import arq2_jax as aj
 
-        options = {"seed": range(RUNS), "budget": BUDGET, "dtype": self.dtype, **options}
-        return aj.minimize(self.fun, *self.box, **options)
+        job = {"method": "arq2", "seed": range(RUNS), "budget": BUDGET, "dtype": self.dtype}
+        return aj.minimize(self.fun, *self.box, **job | options)
 
 
 # The boxes and constants are those of pygmo's built-in problems.

@@ -21,7 +21,7 @@ release = importlib.import_module("arq2_jax").__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "**/.*", "build", "venv"]
 
 nb_execution_mode = "off"  # The tests run the notebooks, which are stored with their outputs.
@@ -54,7 +54,8 @@ SECTIONS = {
     "Code for SciPy or evosax": "adapters notebooks/scipy",
     "A comparison to publish": "studies notebooks/compare problems adding-a-method",
     "Methods and results": "arq2-plus algorithm rivals reproduction notebooks/paper speed",
-    "Reference": "faq api upgrading ./CONTRIBUTING",
+    "Reference": "faq api ./CHANGELOG",
+    "For contributors": "./CONTRIBUTING architecture formats performance-notes",
 }
 
 

@@ -1,5 +1,6 @@
 """Objectives and checks that tests share. Sharing an objective shares its compiled programs."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -10,8 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import arq2_jax as aj
+
 LOWER, UPPER = np.array([-1.0, -2.0, -3.0]), np.array([1.0, 2.0, 3.0])
 ROOT = Path(__file__).parents[1]
+# For tests of ARQ2, and of what all methods share: it compiles in a fifth of the time of `arq2+`.
+minimize_arq2 = functools.partial(aj.minimize, method="arq2")
 
 
 def sphere(x, shift=0.0):

@@ -1,5 +1,6 @@
 """The `arq2` command."""
 
+import io
 import os
 import sys
 import traceback
@@ -9,14 +10,26 @@ from pathlib import Path
 
 from arq2_jax.cli import arguments, cache, commands, run
 from arq2_jax.cli.output import FAILED, INTERRUPTED, note
-from arq2_jax.objective.program import ProgramFailed
+from arq2_jax.host.command import CommandFailed
 from arq2_jax.study.running.objectives import MODULE_NAME
 
 __all__ = ["main"]
 
+_COMMANDS = {
+    "run": run.run_command,
+    "list": commands.list_command,
+    "compare": commands.compare_command,
+    "study": commands.study_command,
+    "report": commands.report_command,
+    "reproduce": commands.reproduce_command,
+}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):  # Windows-1252, for one, has no Greek letters.
+        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         options = arguments.parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
@@ -24,8 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with cache.kept(wanted=not getattr(options, "no_cache", True)), warnings.catch_warnings():
             warnings.showwarning = _warning_printer()
-            module = run if options.command == "run" else commands
-            status: int = getattr(module, f"{options.command}_command")(options)
+            status = _COMMANDS[options.command](options)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:
@@ -33,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("interrupted" + ("; the same command resumes" if resumable else ""))
         return INTERRUPTED
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again on exit.
+        # The reader, such as `head`, has closed the pipe. Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except Exception as error:
@@ -56,7 +68,7 @@ def _warning_printer() -> Callable[..., None]:
 
 def _describe(error: Exception) -> str:
     """The error's first line, and where it came from if that is the user's file."""
-    if isinstance(error, ProgramFailed):  # It ends with what the program said.
+    if isinstance(error, CommandFailed):  # It ends with what the program said.
         return str(error)
     text = next(iter(str(error).strip().splitlines()), "")
     places = [

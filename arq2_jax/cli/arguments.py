@@ -13,8 +13,8 @@ from arq2_jax.study.running.protocol import MOST_SEEDS
 _PROBLEM = "a name from `arq2 list`, or file.py:function; NAME@50 sets the dimension"
 _METHOD = "a name from `arq2 list`, with any settings: arq2:population_size=50,bootstrap=3"
 _PROGRAM_EXAMPLE = "arq2 run --space space.toml -- ./simulate --rate {rate}"
-_DEFAULTS = {"method": "arq2", "seeds": 30, "budget": 150_000}
-_COSTLY_DEFAULTS = {"method": "arq2+", "seeds": 1, "budget": 500}  # for a program or a space
+_DEFAULTS = {"seeds": 30, "budget": 150_000}
+_COSTLY_DEFAULTS = {"seeds": 1, "budget": 500}  # for a program or a space
 _SIGNED_FLAGS = ("--lower", "--upper", "--target")
 
 
@@ -60,6 +60,8 @@ def _complete_run(parser: argparse.ArgumentParser, options: argparse.Namespace) 
         parser.error(f"either a PROBLEM or a program is required, as in: {_PROGRAM_EXAMPLE}")
     if options.space and (options.lower or options.upper or options.dim):
         parser.error("--space gives the variables, so leave out --lower, --upper and --dim")
+    if options.pattern is not None and not options.program:
+        parser.error("--pattern reads a program's output, so it needs a program after --")
     costly = options.program or options.space
     for name, default in (_COSTLY_DEFAULTS if costly else _DEFAULTS).items():
         if getattr(options, name) is None:
@@ -80,14 +82,20 @@ def _attach_negative_values(argv: Sequence[str]) -> list[str]:
 def _run(parser: argparse.ArgumentParser) -> None:
     parser.usage = "arq2 run [flags] PROBLEM\n       arq2 run [flags] -- PROGRAM ARGUMENT..."
     parser.epilog = (
-        "In a program's arguments {name} stands for that variable, and its value is the last "
-        f"number that it prints: `{_PROGRAM_EXAMPLE}`. With a program or a space, the defaults are "
+        "In a program's arguments {name} stands for that variable, and its value is the number "
+        f"that ends its output: `{_PROGRAM_EXAMPLE}`. With a program or a space, the defaults are "
         + " ".join(f"--{name} {value}" for name, value in _COSTLY_DEFAULTS.items())
     )
     parser.add_argument("problem", nargs="?", metavar="PROBLEM", help=_PROBLEM)
     parser.add_argument("--space", metavar="FILE", help="the variables, in a TOML file")
     _problem_flags(parser)
-    parser.add_argument("--method", help=f"{_METHOD} (default: arq2)")
+    parser.add_argument(
+        "--method",
+        help=f"{_METHOD} (default: the checkpoint's, or arq2+; arq2 for a problem of the list)",
+    )
+    parser.add_argument(
+        "--pattern", metavar="REGEX", help="a program's value is the group of the last match"
+    )
     _effort(parser)
     parser.set_defaults(seeds=None, budget=None)
     parser.add_argument("--maximize", action="store_true", help="seek the highest value")

@@ -1,4 +1,4 @@
-"""What a command keeps of its compiled code."""
+"""Turning the cache of compiled code on or off for one command."""
 
 import contextlib
 import os
@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import jax
 
-from arq2_jax.engines.cache import folder
+from arq2_jax.compile.cache import folder
 
 
 @contextlib.contextmanager
 def kept(*, wanted: bool) -> Iterator[None]:
-    """On a CPU the package keeps its own programs. On an accelerator JAX's cache must."""
+    """Use the package's own cache on a CPU and JAX's on an accelerator, or neither."""
     if wanted or not folder.is_wanted():
         if folder.is_wanted() and jax.default_backend() != "cpu":
             _use_jaxs_cache()

@@ -1,4 +1,4 @@
-"""What each command but `run` prints. A command returns its exit status."""
+"""Every command but `run`. Each prints its results and returns its exit status."""
 
 from argparse import Namespace
 from collections.abc import Iterable
@@ -48,7 +48,7 @@ def compare_command(options: Namespace) -> int:
             objective, methods=options.methods, folder=options.folder, **_effort(options)
         )
     if not results.cells_of(objective.name):
-        return _outcome([results])
+        return _exit_status([results])
     table = study.ranking(results, objective.name)
     if options.json:
         ranking = [
@@ -67,11 +67,11 @@ def compare_command(options: Namespace) -> int:
         output.save_plot(figure, options.plot or f"compare-{file_name(objective.name)}.png")
     elif not options.no_plot:
         note(f"note: {plotting.MISSING}")
-    return _outcome([results])
+    return _exit_status([results])
 
 
 def study_command(options: Namespace) -> int:
-    # Beside a file, which needs the flags for its box, the catalogue's problems keep their own.
+    # If a problem is a file, the flags give its box, and the catalogue's problems keep their own.
     has_files = any(map(objectives.names_a_file, options.problems))
     with output.users_prints_to_stderr():
         problems = [
@@ -87,7 +87,7 @@ def study_command(options: Namespace) -> int:
         )
     if results.cells:
         print(summaries.summary(results))
-    return _report_and_outcome(options, [results])
+    return _report_and_status(options, [results])
 
 
 def reproduce_command(options: Namespace) -> int:
@@ -106,7 +106,7 @@ def reproduce_command(options: Namespace) -> int:
         for name in ("table-3", "agreement", "table-8"):
             if name in tables:
                 print(tables[name], end="\n\n")
-    return _report_and_outcome(options, studies.values())
+    return _report_and_status(options, studies.values())
 
 
 def report_command(options: Namespace) -> int:
@@ -129,14 +129,14 @@ def _write_report(folder: str, into: str | None = None) -> None:
         note(f"note: {plotting.MISSING}")
 
 
-def _report_and_outcome(options: Namespace, studies: Iterable[study.Study]) -> int:
+def _report_and_status(options: Namespace, studies: Iterable[study.Study]) -> int:
     if not options.no_report:
         _write_report(options.folder)
-    return _outcome(list(studies))
+    return _exit_status(list(studies))
 
 
-def _outcome(studies: list[study.Study]) -> int:
-    """Judge the cells that this command asked for; other commands may share the folder."""
+def _exit_status(studies: list[study.Study]) -> int:
+    """The status for the cells that this command asked for; others may share the folder."""
     failed = pending = 0
     for results in studies:
         for method, problem in results.requested:

@@ -36,12 +36,12 @@ def _strict(content: Any) -> Any:
 
 
 def users_prints_to_stderr() -> contextlib.AbstractContextManager[Any]:
-    """Whatever an objective prints must not end up in the JSON."""
+    """Send what an objective prints to stderr, so that it stays out of the JSON."""
     return contextlib.redirect_stdout(sys.stderr)
 
 
 def check_plot(name: str) -> None:
-    """Fail before the runs rather than after them."""
+    """Check that the plot can be saved, before the runs rather than after them."""
     plotting.require()
     path = Path(name)
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):

@@ -14,6 +14,7 @@ from arq2_jax.cli import output
 from arq2_jax.cli.output import FAILED, INTERRUPTED, OK, note
 from arq2_jax.cli.space_file import read_space
 from arq2_jax.space.bounds import make_space
+from arq2_jax.storage.checkpoint import stored_method
 from arq2_jax.study.running import objectives, variants
 from arq2_jax.study.running.cells import final_values
 
@@ -21,10 +22,10 @@ _PLOT_POINTS = 100
 
 
 def run_command(options: Namespace) -> int:
-    method = variants.as_method(options.method)
+    _check_files(options)
+    method = _method(options)
     if options.plot:
         output.check_plot(options.plot)
-    _check_files(options)
     ending: BaseException | None = None
     progress = sys.stderr.isatty() and not options.quiet
     with output.users_prints_to_stderr():
@@ -52,7 +53,7 @@ def run_command(options: Namespace) -> int:
                 raise
             if isinstance(error, Exception) and not result.nfev.any():
                 raise
-    record = {
+    report = {
         "problem": objective.name,
         "dim": len(
             make_space(objective.lower, objective.upper, None, None, np.dtype(float)).layout.columns
@@ -60,20 +61,29 @@ def run_command(options: Namespace) -> int:
         "method": variants.label_of(method),
         "seeds": options.seeds,
         "budget": options.budget,
-        **_findings(result),
+        **_statistics(result),
         "best_known": None if options.maximize else objective.best_known,
         "seconds": time.perf_counter() - started,
         "interrupted": isinstance(ending, KeyboardInterrupt),
     }
     if options.json:
-        output.print_json(record)
+        output.print_json(report)
     else:
-        _print_summary(result, record)
+        _print_summary(result, report)
     if options.plot:
         figure, (ax,) = plotting.panels(1)
         plotting.plot_result(result, ax).set_title(plotting.literal(objective.name))
         output.save_plot(figure, options.plot)
-    return _status(ending, record, options)
+    return _exit_status(ending, result, options)
+
+
+def _method(options: Namespace) -> Any:
+    """The method named, else the checkpoint's, else arq2+ (arq2 for the paper's problems)."""
+    if options.method is not None:
+        return variants.as_method(options.method)
+    users = options.program or objectives.names_a_file(options.problem)
+    stored = stored_method(Path(options.checkpoint).expanduser() if options.checkpoint else None)
+    return stored or variants.as_method("arq2+" if users else "arq2")
 
 
 def _check_files(options: Namespace) -> None:
@@ -106,16 +116,15 @@ def _objective(options: Namespace) -> study.Objective:
         if space is None and (options.lower is None or options.upper is None):
             raise ValueError("a program needs its variables: give --space, or --lower and --upper")
         box = (space, None) if space else objectives.box(options.lower, options.upper, options.dim)
-        return study.Objective(
-            Path(options.program[0]).name, aj.command(options.program, **hosting), *box
-        )
+        program = aj.command(options.program, pattern=options.pattern, **hosting)
+        return study.Objective(Path(options.program[0]).name, program, *box)
     if options.log and not hosting:
         hosting = {"workers": 1}
     flags: dict[str, Any] = {name: getattr(options, name) for name in ("dim", "lower", "upper")}
     return objectives.find(options.problem, space=space, hosting=hosting, **flags)
 
 
-def _findings(result: aj.Result) -> dict[str, Any]:
+def _statistics(result: aj.Result) -> dict[str, Any]:
     sign = -1 if result.maximized else 1
     losses = final_values(result)
     summary = study.statistics.summarize(losses)._asdict()
@@ -129,16 +138,16 @@ def _findings(result: aj.Result) -> dict[str, Any]:
     }
 
 
-def _print_summary(result: aj.Result, record: dict[str, Any]) -> None:
-    runs = f"{record['seeds']} run{'s' * (record['seeds'] > 1)}"
-    print(f"{record['method']} on {record['problem']} (D = {record['dim']}), {runs}")
+def _print_summary(result: aj.Result, report: dict[str, Any]) -> None:
+    runs = f"{report['seeds']} run{'s' * (report['seeds'] > 1)}"
+    print(f"{report['method']} on {report['problem']} (D = {report['dim']}), {runs}")
     print(result.summary().partition("\n")[2])
-    if record["best_known"] is not None:
-        print(f"  best known   {record['best_known']:.10g}")
-    print(f"  time         {record['seconds']:.1f} s, with compilation", flush=True)
+    if report["best_known"] is not None:
+        print(f"  best known   {report['best_known']:.10g}")
+    print(f"  time         {report['seconds']:.1f} s, with compilation", flush=True)
 
 
-def _status(ending: BaseException | None, record: dict[str, Any], options: Namespace) -> int:
+def _exit_status(ending: BaseException | None, result: aj.Result, options: Namespace) -> int:
     so_far = "these are the results so far" + ", and the same command resumes" * bool(
         options.checkpoint
     )
@@ -148,7 +157,11 @@ def _status(ending: BaseException | None, record: dict[str, Any], options: Names
     if ending is not None:
         note(so_far + "; with --on-error nan, it goes on past a failure" * hasattr(ending, "x"))
         raise ending
-    if record["best"] == (-np.inf if options.maximize else np.inf):
-        note("error: no run found a finite value")
-        return FAILED
-    return OK
+    if np.any(result.success):
+        return OK
+    causes = "; ".join(dict.fromkeys(np.ravel(result.message).tolist()))
+    if options.target is not None and np.isfinite(result.fun).any():
+        note(f"no run reached the target: {causes}")
+        return OK
+    note(f"error: no run succeeded: {causes}")
+    return FAILED

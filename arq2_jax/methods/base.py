@@ -1,9 +1,8 @@
-"""What every method shares: its state, the budget, the best point, and `init`/`ask`/`tell`."""
+"""`Method`, the base of all optimizers: their state, budget, best point, and `ask` and `tell`."""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -18,11 +17,9 @@ from arq2_jax.operators.order import Score, best_index, better
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.random import Stream
 from arq2_jax.operators.ranking import indices
+from arq2_jax.operators.terms import Evaluation, Terms
 
 Migration = Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]]
-
-# A subclass may spell each of these with or without an underscore in front.
-_HOOKS = ("size", "remember", "propose", "select", "live_size", "usual_count", "info")
 
 
 class State(NamedTuple):
@@ -43,7 +40,7 @@ class State(NamedTuple):
     budget: Array  # T
     nfev: Array  # e
     nit: Array
-    source: Stream  # the run's own
+    source: Stream  # the same throughout the run
     stream: Stream  # this iteration's; `propose` and `select` fork it under different labels
     population: Population
     best: Population  # x* and f*
@@ -74,7 +71,7 @@ class Batch(NamedTuple):
 
     rows: Array
     count: Array  # type: ignore[assignment]  # Hides the method of a tuple.
-    plan: Any  # whatever `select` needs to know about them; see also `Method._detailed_rows`
+    plan: Any
 
     @property
     def real(self) -> Array:
@@ -99,19 +96,13 @@ class Method(Settings, abc.ABC):
     """
 
     name: ClassVar[str]
-    _hops_with_gradients: ClassVar[bool] = False  # under `polish`: many descents, not one
-    _travels: ClassVar[bool] = True  # from a start, to a minimum at any distance
-    # The stored state has version 1 + len(_migrations). Entry k turns one run's arrays, named by
-    # their paths in `State` ("memory/archive/size"), from version k + 1 into the next. What the
-    # last one leaves out of the memory is taken from `_remember` of the restored state.
-    _migrations: ClassVar[tuple[Migration, ...]] = ()
+    can_travel: ClassVar[bool] = True  # whether it can search an open box, far from `x0`
+    # The stored state has version 1 + len(state_migrations). Entry k turns one run's arrays, named
+    # by their paths in `State` ("memory/archive/size"), from version k + 1 into the next. What
+    # the last one leaves out of the memory is taken from `remember` of the restored state.
+    state_migrations: ClassVar[tuple[Migration, ...]] = ()
     # The defaults of release 0.1, where they differ. Its checkpoints resume under today's.
-    _first_defaults: ClassVar[dict[str, float]] = {}
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        for hook in _HOOKS:
-            _spell_both_ways(cls, {hook, f"_{hook}"})
+    first_defaults: ClassVar[dict[str, float]] = {}
 
     def init(self, key: Array, lower: ArrayLike, upper: ArrayLike, budget: ArrayLike) -> Any:
         """Start one run between flat bounds of shape (D,)."""
@@ -121,8 +112,8 @@ class Method(Settings, abc.ABC):
 
     @jax.jit
     def _init(self, key: Array, lower: Array, upper: Array, budget: ArrayLike) -> AskTellState:
-        state = self._start(key, Box.between(lower, upper), budget, constrained=True)
-        return AskTellState(state, self._blank_batch(state))
+        state = self.initial_state(key, Box.between(lower, upper), budget, constrained=True)
+        return AskTellState(state, self.blank_batch(state))
 
     @jax.jit
     def ask(self, state: Any) -> tuple[Any, Array, Array]:
@@ -184,77 +175,84 @@ class Method(Settings, abc.ABC):
         return len(state.population.points)
 
     def usual_count(self, dim: int) -> int:
-        """The commonest count of a batch, by which the CPU engine sizes its blocks."""
-        return self._size(dim)
+        """The commonest count of a batch, by which a CPU sizes its blocks."""
+        return self.size(dim)
 
     def info(self, state: State) -> dict[str, Array]:
         """Scalar diagnostics for `Result.info`."""
         return {}
 
-    # Engines call the hooks by these names, which no setting can hide.
-    _size, _remember, _propose, _select = size, remember, propose, select
-    _live_size, _usual_count, _info = live_size, usual_count, info
+    # For the package itself. None of what follows is a part of the public interface.
 
-    def _block_rows(self, dim: int) -> int | None:
-        """The rows that a CPU evaluates at once, where batches have no usual size."""
+    @property
+    def hops_with_gradients(self) -> bool:
+        """Whether `polish` makes many descents, as in basin hopping, and not one at the end."""
+        return False
+
+    def block_rows(self, dim: int) -> int | None:
+        """The rows that a CPU evaluates at once. None derives them from `usual_count`."""
         return None
 
-    def _under_noise(self) -> "Method":
+    def under_noise(self) -> "Method":
         """The variant that `noisy=True` runs."""
         return self
 
-    def _first_count(self, state: State) -> ArrayLike:
+    def with_terms(self, sizes: Terms, *, exact: bool) -> "Method":
+        """The variant for these numbers of terms. `exact` is whether JAX gives the Jacobian."""
+        return self
+
+    def first_count(self, state: State) -> ArrayLike:
         """How many rows of the initial population are evaluated. All of `x0` always is."""
         return len(state.population.points)
 
-    def _least_budget(self, dim: int) -> int:
+    def least_budget(self, dim: int) -> int:
         """Below this budget a run is little more than its first population."""
-        return 2 * self._size(dim)
+        return 2 * self.size(dim)
 
-    def _detailed_rows(self, dim: int) -> int:
-        """Above 0, an evaluated batch has `Details` as its plan, with this many rows' residuals."""
+    def detailed_rows(self, dim: int) -> int:
+        """How many rows' residuals an `Evaluation` holds. With 0 it holds no terms at all."""
         return 0
 
-    def _wants_slopes(self, state: State) -> Array | None:
-        """Whether those are to hold JAX's slopes this time. None is for never."""
+    def wants_jacobian(self, state: State) -> Array | None:
+        """Whether the next evaluation is to hold the Jacobian. None means never."""
         return None
 
-    # A method with several kinds of iteration may number them as phases. Engines then compile each
+    # A method with several kinds of iteration may number them as phases. Drivers then compile each
     # phase on its own, and only those that a run reaches; runs in lockstep take one at a time.
 
-    def _phases(self, dim: int, *, discrete: bool) -> list[int]:
-        """Those that a run can reach. `discrete` says whether there are integers or choices."""
+    def phase_numbers(self, dim: int, *, discrete: bool) -> list[int]:
+        """The phases that a run can reach. `discrete` is whether it has integers or choices."""
         return [0]
 
-    def _for_budget(self, budget: int, dim: int) -> "Method":
+    def for_budget(self, budget: int, dim: int) -> "Method":
         """A variant without the phases that this budget rules out, which compiles sooner."""
         return self
 
-    def _takes_all_phases(self, budget: int, dim: int) -> bool:
-        """Whether a run is likely to reach all those of `_for_budget`."""
+    def takes_all_phases(self, budget: int, dim: int) -> bool:
+        """Whether a run is likely to reach all the phases that `for_budget` keeps."""
         return True
 
-    def _phase(self, state: State) -> Array:
+    def next_phase(self, state: State) -> Array:
         """The phase of the next iteration."""
         return jnp.int32(0)
 
-    def _propose_in(self, phase: int, state: State) -> Batch:
-        """`_propose` where the phase is known. It may leave out padding, and has no plan."""
-        return self._propose(state)
+    def propose_in(self, phase: int, state: State) -> Batch:
+        """`propose` where the phase is known. It may leave out padding, and has no plan."""
+        return self.propose(state)
 
-    def _select_in(
-        self, phase: int, state: State, batch: Batch, score: Score
+    def select_in(
+        self, phase: int | None, state: State, batch: Batch, evaluation: Evaluation
     ) -> tuple[Population, Any]:
-        """`_select` for a batch of `_propose_in`."""
-        return self._select(state, batch, score)
+        """`select` with the whole evaluation. With a phase, the batch is from `propose_in`."""
+        return self.select(state, batch, evaluation.score)
 
-    # The steps that engines take.
+    # The steps that drivers take.
 
-    def _start(
+    def initial_state(
         self, key: Array, box: Box, budget: ArrayLike, *, constrained: bool, x0: Array | None = None
     ) -> State:
         source = Stream.from_key(key)
-        points = box.uniform(source.fork("start"), self._size(len(box.lower)))
+        points = box.uniform(source.fork("start"), self.size(len(box.lower)))
         if x0 is not None:
             points = points.at[: len(x0)].set(x0)
         unknown = jnp.full(len(points), jnp.inf, points.dtype)
@@ -263,67 +261,60 @@ class Method(Settings, abc.ABC):
         budget = jnp.asarray(budget, jnp.int32)
         best = population.take(zero)
         state = State(box, budget, zero, zero, source, source.at(zero), population, best, None)
-        return state._replace(memory=_blank(self._remember, state))
+        return state._replace(memory=_blank(self.remember, state))
 
-    def _blank_batch(self, state: State) -> Batch:
-        return _blank(self._propose, state)
+    def blank_batch(self, state: State) -> Batch:
+        return _blank(self.propose, state)
 
-    def _padded_batch(self, state: State, rows: Array, count: ArrayLike) -> Batch:
-        """Rows that the method did not propose, in the shape of a batch that it did."""
-        blank = self._blank_batch(state)
+    def padded_batch(self, state: State, rows: Array, count: ArrayLike) -> Batch:
+        """Rows from outside the method, padded to the shape of its own batches."""
+        blank = self.blank_batch(state)
         padded = jnp.broadcast_to(rows[0], blank.rows.shape).at[: len(rows)].set(rows)
         return blank._replace(rows=padded, count=jnp.asarray(count, jnp.int32))
 
-    def _first_batch(self, state: State, given: ArrayLike = 0) -> Batch:
-        """`given` rows are the user's starting points."""
+    def first_batch(self, state: State, given: ArrayLike = 0) -> Batch:
+        """The initial population, whose first `given` rows are the user's starting points."""
         points = state.population.points
-        wanted = jnp.clip(given, self._first_count(state), len(points))
+        wanted = jnp.clip(given, self.first_count(state), len(points))
         return Batch(points, jnp.minimum(wanted, state.budget).astype(jnp.int32), None)
 
-    def _first_step(self, state: State, batch: Batch, score: Score) -> State:
-        points = batch.rows[: len(state.population.points)]  # An engine may have moved some.
+    def first_step(self, state: State, batch: Batch, evaluation: Evaluation) -> State:
+        score = evaluation.score
+        points = batch.rows[: len(state.population.points)]  # A driver may have moved some.
         population = Population(points, score.worst_unless(batch.real).take(slice(len(points))))
         best = population.take(best_index(population.score))
         state = state._replace(population=population, best=best, nfev=batch.count)
-        state = state._replace(memory=self._remember(state))
+        state = state._replace(memory=self.remember(state))
         return state._replace(stream=state.source.at(state.nfev))
 
-    def _next_batch(self, state: State, phase: int | None = None) -> Batch:
-        batch = self._propose(state) if phase is None else self._propose_in(phase, state)
+    def next_batch(self, state: State, phase: int | None = None) -> Batch:
+        batch = self.propose(state) if phase is None else self.propose_in(phase, state)
         room = jnp.maximum(state.budget - state.nfev, 0)
         return batch._replace(count=jnp.minimum(batch.count, room).astype(jnp.int32))
 
-    def _next_step(
-        self, state: State, batch: Batch, score: Score, phase: int | None = None
+    def next_step(
+        self, state: State, batch: Batch, evaluation: Evaluation, phase: int | None = None
     ) -> State:
-        score = score.worst_unless(batch.real)
+        score = evaluation.score.worst_unless(batch.real)
         leader = Population(batch.rows, score).take(best_index(score))
         best = state.best.replaced(better(leader.score, state.best.score), leader)
-        select = self._select if phase is None else partial(self._select_in, phase)
-        population, memory = select(state._replace(best=best), batch, score)
-        state = state._replace(population=population, best=best, memory=memory, nit=state.nit + 1)
+        state, evaluation = state._replace(best=best), evaluation._replace(score=score)
+        population, memory = self.select_in(phase, state, batch, evaluation)
+        state = state._replace(population=population, memory=memory, nit=state.nit + 1)
         return charge(state, batch.count)
 
     def _any_batch(self, state: State) -> Batch:
         """The first batch or the next, for loops that cannot tell them apart while tracing."""
-        first = self._first_batch(state)
+        first = self.first_batch(state)
         return lax.cond(
             state.nfev == 0,
-            lambda: self._padded_batch(state, first.rows, first.count),
-            lambda: self._next_batch(state),
+            lambda: self.padded_batch(state, first.rows, first.count),
+            lambda: self.next_batch(state),
         )
 
     def _any_step(self, state: State, batch: Batch, score: Score) -> State:
-        return lax.cond(state.nfev == 0, self._first_step, self._next_step, state, batch, score)
-
-
-def _spell_both_ways(kind: type, spellings: set[str]) -> None:
-    """Give a hook's nearest definition its other name too."""
-    owner = next(base for base in kind.__mro__ if spellings & vars(base).keys())
-    for missing in spellings - vars(owner).keys():
-        (defined,) = spellings - {missing}
-        if callable(getattr(owner, defined)):  # A setting of that name is no hook.
-            setattr(kind, missing, vars(owner)[defined])
+        given = state, batch, Evaluation(score)
+        return lax.cond(state.nfev == 0, self.first_step, self.next_step, *given)
 
 
 def charge(state: State, evaluations: ArrayLike) -> State:
@@ -339,7 +330,7 @@ def _blank(make: Callable[[State], Any], state: State) -> Any:
 
 
 def _flat_bounds(lower: ArrayLike, upper: ArrayLike, budget: ArrayLike) -> tuple[Array, Array]:
-    """The pure layer's bounds, checked as far as they are concrete."""
+    """The bounds of `Method.init` as arrays. They and the budget are checked unless traced."""
     with jax.ensure_compile_time_eval():
         low, high = jnp.broadcast_arrays(jnp.asarray(lower), jnp.asarray(upper))
         dtype = jnp.result_type(low, high, float)

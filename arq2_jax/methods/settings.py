@@ -81,7 +81,7 @@ class Settings:
         """Every setting by name."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         """Whether the traced settings, which could not be checked up front, are in range."""
         valid = jnp.asarray(True)
         for field in dataclasses.fields(self):
@@ -89,7 +89,7 @@ class Settings:
                 valid &= field.metadata["rule"].holds(value)
         return valid
 
-    def _typed(self, dtype: DTypeLike) -> Self:
+    def with_dtype(self, dtype: DTypeLike) -> Self:
         """A copy whose traced settings are arrays of fixed types, however they were given."""
         whole = {f.name for f in dataclasses.fields(self) if f.metadata["rule"].whole}
 
@@ -98,24 +98,24 @@ class Settings:
             return value.astype(kind) if isinstance(value, Array) else np.asarray(value, kind)
 
         values, static = self._flatten()
-        named = zip(self._names(static=False), values, strict=True)
+        named = zip(self.setting_names(static=False), values, strict=True)
         return self._unflatten(static, (v if v is None else typed(n, v) for n, v in named))
 
     @classmethod
     @functools.cache  # Every compiled call flattens the settings.
-    def _names(cls, *, static: bool) -> list[str]:
+    def setting_names(cls, *, static: bool) -> list[str]:
         return [f.name for f in dataclasses.fields(cls) if f.metadata["rule"].static == static]
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        traced = [getattr(self, name) for name in self._names(static=False)]
-        return traced, tuple(getattr(self, name) for name in self._names(static=True))
+        traced = [getattr(self, name) for name in self.setting_names(static=False)]
+        return traced, tuple(getattr(self, name) for name in self.setting_names(static=True))
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], traced: Iterable[Any]) -> Self:
         # JAX rebuilds pytrees around placeholders, which must not be validated.
         rebuilt = object.__new__(cls)
-        rebuilt.__dict__.update(zip(cls._names(static=True), static, strict=True))
-        rebuilt.__dict__.update(zip(cls._names(static=False), traced, strict=True))
+        rebuilt.__dict__.update(zip(cls.setting_names(static=True), static, strict=True))
+        rebuilt.__dict__.update(zip(cls.setting_names(static=False), traced, strict=True))
         return rebuilt
 
 

@@ -1,4 +1,4 @@
-"""Control flow that spares a CPU work on large arrays."""
+"""Control flow, and barriers that steer XLA's fusion and copying on a CPU."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,10 +12,15 @@ from jax.custom_batching import custom_vmap
 _Tree = TypeVar("_Tree")
 
 
+def chosen(condition: Array, first: _Tree, second: _Tree) -> _Tree:
+    """`jnp.where` over the leaves of two pytrees, at no cost for the leaves that they share."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
+
+
 def update_if(due: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tree:
     """`update(value) if due else value`.
 
-    A `cond` copies what it passes through; a loop that turns at most once does not. On an
+    A `cond` copies what it passes through; a loop that runs at most once does not. On an
     accelerator such a loop would cost a round trip to the host, so there it stays a `cond`.
     """
     update = jax.jit(update, inline=True)  # Traced once for both.
@@ -31,10 +36,10 @@ def update_if(due: Array, update: Callable[[_Tree], _Tree], value: _Tree) -> _Tr
 
 
 def materialized(rows: Array) -> Array:
-    """The same rows, written out, so that a CPU does not fuse their making into what reads them.
+    """`rows` behind a fusion barrier, so that a CPU does not compute them inside their readers.
 
-    The oldest JAX drops an `optimization_barrier` too early. No version fuses through a scatter,
-    and this one lands beyond the rows.
+    The oldest supported JAX drops an `optimization_barrier` too early. No version fuses through a
+    scatter, and this one is out of bounds, so it changes nothing.
     """
 
     def through_a_scatter(rows: Array) -> Array:
@@ -50,10 +55,10 @@ def materialized(rows: Array) -> Array:
 
 
 def together(arrays: _Tree) -> _Tree:
-    """The same arrays, all of one shape, which a CPU makes and writes out in one kernel.
+    """The same arrays, all of one shape, computed and stored by a single kernel on a CPU.
 
-    XLA gives each result a kernel of its own, unless they come from one reduction. And it makes a
-    cheap result again for each of its readers, but not that of a reduction.
+    XLA gives each result its own kernel, unless they come from one reduction. It also recomputes a
+    cheap result for each of its readers, but not that of a reduction.
     """
     distinct = {id(leaf): leaf for leaf in jax.tree.leaves(arrays)}
     written = dict(zip(distinct, _from_one_kernel(*distinct.values()), strict=True))
@@ -63,7 +68,7 @@ def together(arrays: _Tree) -> _Tree:
 @jax.jit  # Traced once for each shape.
 def _from_one_kernel(*arrays: Array) -> list[Array]:
     def as_maxima() -> list[Array]:
-        """Of each element and the lowest value. With two copies, divisions would stay outside."""
+        """Each element's maximum with `lowest`. Paired with itself, divisions would not fuse."""
         nothing = [lowest(array.dtype) for array in arrays]
         widths = [(1, 0, 0)] + [(0, 0, 0)] * arrays[0].ndim
         pairs = [
@@ -76,17 +81,17 @@ def _from_one_kernel(*arrays: Array) -> list[Array]:
 
 
 def lowest(dtype: np.dtype) -> np.ndarray:
-    """The value that nothing of this type is below."""
+    """The lowest value of this type."""
     if jnp.issubdtype(dtype, jnp.integer):
         return np.asarray(np.iinfo(dtype).min, dtype)
     return np.asarray(False if dtype == np.bool_ else -np.inf, dtype)
 
 
 def overwritten(rows: Array, *parts: Array) -> Array:
-    """`rows`, with the parts end to end in the place of its first ones."""
+    """`rows`, with its first rows replaced by the concatenated `parts`."""
     if len(parts[0]) == len(rows):
         return parts[0]
-    # Fused into a concatenation, the making of the parts would be vectorized only in places.
+    # Fused into a concatenation, the parts' computation would be only partly vectorized.
     start = 0
     for part in parts:
         rows = lax.dynamic_update_slice_in_dim(rows, part, start, 0)

@@ -1,4 +1,4 @@
-"""Basin hopping's move, for descents on differences and on gradients alike."""
+"""Basin hopping's random move, which `polish` and the descents of ARQ2+ share."""
 
 import jax.numpy as jnp
 from jax import Array

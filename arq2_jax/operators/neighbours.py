@@ -1,4 +1,4 @@
-"""The nearest member of a pool."""
+"""Nearest neighbours within given pools, for restricted tournament replacement."""
 
 import jax.numpy as jnp
 from jax import Array, lax

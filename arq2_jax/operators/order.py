@@ -1,4 +1,4 @@
-"""The one order that every method uses: less violation first, then the lower value."""
+"""Scores, and the order that every method uses: less violation first, then the lower value."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Who lags far behind the population, and where its better half is."""
+"""The outliers of a population, and the centroid of its better half."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Points with their scores, and the ways in which trials take their slots."""
+"""Points with their scores, and the replacement of members by trials."""
 
 from functools import partial
 from typing import NamedTuple

@@ -18,17 +18,17 @@ _EMPTY = -1
 class Projection(NamedTuple):
     point: Array
     multipliers: Array  # positive at an upper limit, and negative at a lower one
-    broken: Array  # the limits that it was cheaper to pay for than to keep
+    broken: Array  # the limits that stay violated, because their price is below their multiplier
 
 
-class _Walk(NamedTuple):
+class _ActiveSet(NamedTuple):
     point: Array
     free: Array  # projects on the directions that keep the active limits
     inverse: Array  # the pseudo-inverse of their outward normals, with a row for each slot
     held: Array  # per slot, its limit
     sides: Array  # per slot, 1 for an upper limit and -1 for a lower one
     forces: Array  # per slot, its multiplier
-    zones: Array  # per limit, 1 or -1 while it is paid for on that side
+    zones: Array  # per limit, 1 or -1 while it is violated, at its price, on that side
     entering: Array  # the limit that is being enforced
     side: Array
     force: Array
@@ -49,35 +49,37 @@ def project(start: Array, normals: Array, lower: Array, upper: Array, prices: Ar
     upper = jnp.where(usable, upper / lengths, jnp.inf)
     slots, limits = indices(dim), indices(len(normals))
 
-    def gaps(walk: _Walk) -> tuple[Array, Array]:
-        """How far each limit is exceeded, above and below. One that is paid for is turned round."""
-        top = jnp.where(walk.zones > 0, jnp.inf, jnp.where(walk.zones < 0, lower, upper))
-        bottom = jnp.where(walk.zones < 0, -jnp.inf, jnp.where(walk.zones > 0, upper, lower))
-        heights = product(normals, walk.point)
+    def gaps(state: _ActiveSet) -> tuple[Array, Array]:
+        """How far each limit is exceeded, above and below. A limit in `zones` is reversed."""
+        top = jnp.where(state.zones > 0, jnp.inf, jnp.where(state.zones < 0, lower, upper))
+        bottom = jnp.where(state.zones < 0, -jnp.inf, jnp.where(state.zones > 0, upper, lower))
+        heights = product(normals, state.point)
         return heights - top, bottom - heights
 
-    def step(walk: _Walk) -> _Walk:
-        above, below = gaps(walk)
-        active = walk.held != _EMPTY
+    def step(state: _ActiveSet) -> _ActiveSet:
+        above, below = gaps(state)
+        active = state.held != _EMPTY
         # A far start leaves rounding errors behind, and these would hide a small gap.
-        drift = jnp.where(active, jnp.where(walk.sides > 0, above[walk.held], below[walk.held]), 0)
-        walk = walk._replace(point=walk.point - product(drift, walk.inverse))
-        above, below = gaps(walk)
-        gap = jnp.maximum(above, below).at[jnp.where(active, walk.held, len(limits))].set(0)
-        chooses = walk.entering == _EMPTY
-        limit = jnp.where(chooses, jnp.argmax(gap).astype(jnp.int32), walk.entering)
-        side = jnp.where(chooses, jnp.where(above[limit] > below[limit], 1, -1), walk.side)
-        force = jnp.where(chooses, 0, walk.force)
-        done = chooses & ~(gap[limit] > 8 * eps * jnp.abs(walk.point).max())
+        drift = jnp.where(
+            active, jnp.where(state.sides > 0, above[state.held], below[state.held]), 0
+        )
+        state = state._replace(point=state.point - product(drift, state.inverse))
+        above, below = gaps(state)
+        gap = jnp.maximum(above, below).at[jnp.where(active, state.held, len(limits))].set(0)
+        chooses = state.entering == _EMPTY
+        limit = jnp.where(chooses, jnp.argmax(gap).astype(jnp.int32), state.entering)
+        side = jnp.where(chooses, jnp.where(above[limit] > below[limit], 1, -1), state.side)
+        force = jnp.where(chooses, 0, state.force)
+        done = chooses & ~(gap[limit] > 8 * eps * jnp.abs(state.point).max())
 
         normal = side * normals[limit]
         along, relief = (
-            product(walk.free, product(walk.free, normal)),
-            product(walk.inverse, normal),
+            product(state.free, product(state.free, normal)),
+            product(state.inverse, normal),
         )
         square = (along * along).sum()
         to_meet = jnp.where((square > eps**1.4) & ~active.all(), gap[limit] / square, jnp.inf)
-        spare = jnp.where(relief > 0, walk.forces, prices[walk.held] - walk.forces)
+        spare = jnp.where(relief > 0, state.forces, prices[state.held] - state.forces)
         to_leave = jnp.where(active & (jnp.abs(relief) > eps), spare / jnp.abs(relief), jnp.inf)
         leaving = jnp.argmin(to_leave)
         ways = jnp.maximum(jnp.stack([to_meet, to_leave[leaving], prices[limit] - force]), 0)
@@ -86,30 +88,30 @@ def project(start: Array, normals: Array, lower: Array, upper: Array, prices: Ar
         joins, leaves, pays = event == 0, event == 1, event == 2
 
         # Both joining and leaving change the two matrices by rank one.
-        vector = jnp.where(joins, along, walk.inverse[leaving])
+        vector = jnp.where(joins, along, state.inverse[leaving])
         scaled = jnp.where(joins | leaves, vector / (vector * vector).sum(), 0)
-        column = jnp.where(joins, relief, product(walk.inverse, vector))
+        column = jnp.where(joins, relief, product(state.inverse, vector))
         taken, freed = joins & (slots == jnp.argmin(active)), leaves & (slots == leaving)
-        inverse = jnp.where(taken[:, None], scaled, walk.inverse - jnp.outer(column, scaled))
-        turned = jnp.where(pays, limit, walk.held[leaving])
-        turn = jnp.where(pays, side, (leaves & (relief[leaving] < 0)) * walk.sides[leaving])
-        forces = jnp.where(taken, force + length, walk.forces - length * relief)
-        return _Walk(
-            point=walk.point - length * along,
-            free=walk.free + jnp.outer(jnp.where(joins, -vector, vector), scaled),
+        inverse = jnp.where(taken[:, None], scaled, state.inverse - jnp.outer(column, scaled))
+        turned = jnp.where(pays, limit, state.held[leaving])
+        turn = jnp.where(pays, side, (leaves & (relief[leaving] < 0)) * state.sides[leaving])
+        forces = jnp.where(taken, force + length, state.forces - length * relief)
+        return _ActiveSet(
+            point=state.point - length * along,
+            free=state.free + jnp.outer(jnp.where(joins, -vector, vector), scaled),
             inverse=jnp.where(freed[:, None], 0, inverse),
-            held=jnp.where(taken, limit, jnp.where(freed, _EMPTY, walk.held)),
-            sides=jnp.where(taken, side, walk.sides),
+            held=jnp.where(taken, limit, jnp.where(freed, _EMPTY, state.held)),
+            sides=jnp.where(taken, side, state.sides),
             forces=jnp.where(freed, 0, forces),
-            zones=walk.zones + (limits == turned) * turn,
+            zones=state.zones + (limits == turned) * turn,
             entering=jnp.where(leaves, limit, _EMPTY),
             side=side,
             force=force + length,
-            count=jnp.where(done, 0, walk.count - 1),
+            count=jnp.where(done, 0, state.count - 1),
         )
 
     zero, zeros = jnp.zeros((), dtype), jnp.zeros(dim, dtype)
-    walk = _Walk(
+    state = _ActiveSet(
         point=start,
         free=jnp.eye(dim, dtype=dtype),
         inverse=jnp.zeros((dim, dim), dtype),
@@ -122,7 +124,7 @@ def project(start: Array, normals: Array, lower: Array, upper: Array, prices: Ar
         force=zero,
         count=jnp.int32(10 * dim + 3 * min(len(normals), 200)),  # Rounding can make it cycle.
     )
-    walk = lax.while_loop(lambda walk: walk.count > 0, step, walk)
-    paid = jnp.where(walk.zones != 0, walk.zones * prices, 0)
-    multipliers = paid.at[walk.held].add(walk.sides * walk.forces)
-    return Projection(walk.point, multipliers / lengths, walk.zones != 0)
+    state = lax.while_loop(lambda state: state.count > 0, step, state)
+    paid = jnp.where(state.zones != 0, state.zones * prices, 0)
+    multipliers = paid.at[state.held].add(state.sides * state.forces)
+    return Projection(state.point, multipliers / lengths, state.zones != 0)

@@ -37,7 +37,7 @@ def _counter(shape: Shape) -> Array:
 
 
 def _is_table(shape: Shape) -> bool:
-    """A table is drawn flat and written out: its short rows would hardly vectorize."""
+    """Whether it has several axes. Short rows hardly vectorize, so such draws are made flat."""
     return not isinstance(shape, int) and len(shape) > 1
 
 
@@ -107,7 +107,7 @@ class Stream:
             return coins | (indices(length) == certain[:, None])
 
         def written_out() -> Array:
-            """Flat, the hash vectorizes. Whole numbers would choose between floats by a branch."""
+            """Drawn flat, to vectorize. Limits are floats: integers would compile to a branch."""
             real = jnp.result_type(probabilities, jnp.float32)
             places = jnp.where(certain < length, indices(rows) * length + certain, rows * length)
             limits, places, winning = together(

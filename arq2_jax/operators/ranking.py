@@ -67,7 +67,7 @@ def rank(score: Score) -> Ranking:
     own, other = score.take(jnp.s_[:, None]), score.take(jnp.s_[None, :])
 
     def in_two_passes() -> Array:
-        """Counters as wide as the values keep their vector lanes in step; ties need narrow ones."""
+        """Counters as wide as the values vectorize with them; ties need narrow ones."""
         ahead = total(better(other, own).astype(f"int{8 * score.value.dtype.itemsize}"))
         keys = together(ahead.astype(jnp.int32) * COUNTING_LIMIT + index)
         return count_true(keys[None, :] < keys[:, None], axis=1)

@@ -1,4 +1,4 @@
-"""What Gaussian-process fits share."""
+"""The inverse of a Gaussian process's covariance matrix."""
 
 import jax.numpy as jnp
 from jax import Array, lax

@@ -25,7 +25,7 @@ def totals_by(strategy: Array, count: int, *columns: Array) -> Array:
 
 
 class Odds(NamedTuple):
-    """The strategies' probabilities, and their record in the current learning period."""
+    """The strategies' probabilities, and their counts in the current learning period."""
 
     probability: Array  # q
     successes: Array  # a

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from arq2_jax.operators.adaptation import Controls, learn_means
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.population import pick
 from arq2_jax.operators.random import Stream
 from arq2_jax.operators.ranking import indices
@@ -43,7 +43,7 @@ class SuccessMemory(NamedTuple):
         size = len(self.means.scale)
         moved = learn_means(self.means, used, gains, rate)
         current = indices(size) == self.position
-        means = jax.tree.map(lambda new, old: jnp.where(current, new, old), moved, self.means)
+        means = chosen(current, moved, self.means)
         position = self.position + (gains.max() > 0)
         return SuccessMemory(means, jnp.where(position < size, position, 0))
 

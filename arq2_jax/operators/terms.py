@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-GRADIENT_COST = 4  # the evaluations that JAX's slopes at one point are charged as
+from arq2_jax.operators.order import Score
+
+GRADIENT_COST = 4  # the evaluations charged for JAX's derivatives at one point
 
 
 class Terms(NamedTuple):
-    """Arrays with the terms along their last axis, or how many there are. None for none."""
+    """Arrays with the terms along their last axis, or their counts. None where there are none."""
 
     residuals: Any = None
     constraints: Any = None
@@ -22,11 +24,19 @@ class Terms(NamedTuple):
         return parts
 
 
-class Details(NamedTuple):
-    """What the evaluation of a batch has revealed, for those who asked. NaN is for unknown."""
+class Evaluation(NamedTuple):
+    """All that is known of an evaluated batch. NaN stands for a number that is unknown.
 
-    terms: Terms  # of each row; but the residuals, which may be many, only of the first rows
-    tolerance: Array | None  # of the equalities
-    # From JAX, at the first row: of the residuals or else the value, the constraints and the
-    # equalities, with shape (D, all of those).
-    slopes: Array | None = None
+    Attributes:
+        score: The value and the total violation of each row.
+        terms: Those of each row, if the step asked for them. The residuals, which may be many,
+            are only those of the first rows.
+        tolerance: That of the equalities.
+        jacobian: From JAX, at the first row, with shape (D, outputs). The outputs are the residuals
+            or else the value, then the constraints, then the equalities.
+    """
+
+    score: Score
+    terms: Terms = Terms()
+    tolerance: Array | None = None
+    jacobian: Array | None = None

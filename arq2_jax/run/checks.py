@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from arq2_jax.space.bounds import is_traced
+from arq2_jax.space.trees import is_traced
 
 LARGEST_BUDGET = 2**31 - 1
 
@@ -37,7 +37,7 @@ def count(name: str, value: Any, least: int, most: int = LARGEST_BUDGET) -> int:
 
 def tolerances(name: str, value: Any) -> Any:
     """A number or a flat array, as an array. It may be traced."""
-    array = jax.numpy.asarray(value) if is_traced(value) else np.array(value)
+    array: Any = jax.numpy.asarray(value) if is_traced(value) else np.array(value)
     if array.dtype.kind not in "iuf" or array.ndim > 1:
         raise TypeError(f"{name} must be a number or a flat array of them, got {value!r}")
     if not is_traced(array) and not (np.isfinite(array) & (array >= 0)).all():

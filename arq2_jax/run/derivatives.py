@@ -16,23 +16,23 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from arq2_jax.objective.formula import Formula, all_equations
-from arq2_jax.objective.tracing import Scorer, Traced
+from arq2_jax.compile.formula import Formula, all_equations
+from arq2_jax.compile.tracing import Scorer, Traced
 from arq2_jax.run.job import Job
 from arq2_jax.run.steps import Report
-from arq2_jax.run.undefined import doubted, undefined_tangent
+from arq2_jax.run.undefined_tangents import doubted, undefined_tangent
 from arq2_jax.space.region import Region
 
-_NEAR = 0.05  # A bound this close, for the coordinate's size, is tested for whether it holds it.
+_NEAR = 0.05  # A bound this close, relative to the coordinate's size, is tested for being active.
 _KINKS = {"abs", "max", "min", "clamp", "select_n", "cond", "reduce_max", "reduce_min", "sort"}
 _KINKS |= {"sqrt", "pow", "cbrt", "sign", "top_k"}
-_CLOSE = 0.01  # A point this far from its minimum, for the coordinate's size, stands for it.
+_CLOSE = 0.01  # A point this close to its minimum, relative to the coordinate's size, counts as it.
 _LARGEST_HESSIAN = 4096  # rows
 _NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
 _REMEDY = "apply jax.lax.stop_gradient to the result if it is to count as a constant"
 _NOT_SMOOTH = "the search failed, or ended on a kink or a jump of fun"
-_NO_SLOPE_OF_FUN = f"result.fun has no derivative that can be trusted here: {_NOT_SMOOTH}"
-_NO_SLOPE_OF_X = (
+_UNTRUSTED_FUN = f"result.fun has no derivative that can be trusted here: {_NOT_SMOOTH}"
+_UNTRUSTED_X = (
     f"result.x has no derivative that can be trusted here: {_NOT_SMOOTH}; or the minimum is not "
     "isolated; or the search ended far from it, and needs a larger budget"
 )
@@ -90,18 +90,18 @@ def _envelope(formula: Formula, primals: Any, tangents: Any) -> tuple[Array, Arr
     (problem, x, found, _), value = primals, _minimum(formula, *primals)
     with _lenient():
         local = _Local(formula, problem, tangents[0])
-        if local.complaint:
+        if local.error:
             return value, local.refusal(value, tangents)
-        slope, sensitivity = local.gradients(x, local.moving)
+        wrt_x, sensitivity = local.gradients(x, local.moving)
         held = local.held(x)
         following = held.tangent(tangents[0].region)
         trusted = found & local.is_smooth(x, held, in_x=False)
-        change = jnp.vdot(jnp.where(trusted & held.any, slope, 0), following)
+        change = jnp.vdot(jnp.where(trusted & held.any, wrt_x, 0), following)
         for gradient, tangent in zip(sensitivity, local.tangents, strict=True):
             change += jnp.sum(jnp.where(trusted, gradient, 0) * tangent).real
         change = change.astype(value.dtype)
         return value, doubted(
-            change, trusted, _moving(tangents[0]), message=_NO_SLOPE_OF_FUN, strict=True
+            change, trusted, _moving(tangents[0]), message=_UNTRUSTED_FUN, strict=True
         )
 
 
@@ -115,7 +115,7 @@ def _implicit(formula: Formula, primals: Any, tangents: Any) -> tuple[Array, Arr
     (problem, _, found), x = primals, _minimizer(formula, *primals)
     with _lenient():
         local = _Local(formula, problem, tangents[0])
-        if local.complaint:
+        if local.error:
             return x, local.refusal(x, tangents)
         if len(x) > _LARGEST_HESSIAN:
             message = (
@@ -126,7 +126,7 @@ def _implicit(formula: Formula, primals: Any, tangents: Any) -> tuple[Array, Arr
         held = local.held(x)
         following = held.tangent(tangents[0].region)
         try:
-            along = _linearized(local.slope, x, local.moving)
+            along = _linearized(local.gradient, x, local.moving)
         except _NO_DERIVATIVE as error:
             message = (
                 "result.x cannot be differentiated, as JAX has no second derivative of fun; "
@@ -147,7 +147,7 @@ def _implicit(formula: Formula, primals: Any, tangents: Any) -> tuple[Array, Arr
             curvature, -pull, lambda _, right: solve(right), symmetric=True
         )
         tangent = jnp.where(free, step, following)
-        return x, doubted(tangent, trusted, _moving(tangents), message=_NO_SLOPE_OF_X, strict=False)
+        return x, doubted(tangent, trusted, _moving(tangents), message=_UNTRUSTED_X, strict=False)
 
 
 def _inverse(product: Callable[[Array], Array], like: Array) -> tuple[Callable[..., Array], Array]:
@@ -162,7 +162,7 @@ def _inverse(product: Callable[[Array], Array], like: Array) -> tuple[Callable[.
 
 
 def _lenient() -> Any:
-    """A rule may run long after the call, under the caller's own settings."""
+    """JAX's default promotion rules, since a JVP rule may run later under the caller's own."""
     stack = contextlib.ExitStack()
     stack.enter_context(jax.numpy_rank_promotion("allow"))
     stack.enter_context(jax.numpy_dtype_promotion("standard"))
@@ -178,7 +178,7 @@ def _moves(tangent: Any) -> bool:
 
 
 class _Held(NamedTuple):
-    """The coordinates that each bound holds."""
+    """The coordinates whose lower or upper bound is active."""
 
     below: Array
     above: Array
@@ -204,16 +204,16 @@ class _Local:
         self.moving = [jnp.asarray(problem.data[at]) for at in self.places]
         self.tangents = [jnp.asarray(tangent.data[at]) for at in self.places]
         self.smooth = ~problem.region.discrete()
-        self.complaint = ""
+        self.error = ""
         # A `custom_vjp` has only reverse mode, and a `while_loop` only forward mode.
         for differentiate in (jax.grad, jax.jacfwd):
             self._differentiate: Any = differentiate
             try:
                 jax.eval_shape(self.gradients, self.region.lower, self.moving)
-                self.complaint = ""
+                self.error = ""
                 break
             except _NO_DERIVATIVE as error:
-                self.complaint = self.complaint or str(error)
+                self.error = self.error or str(error)
 
     def value(self, x: Array, moving: list[Array]) -> Array:
         data = list(self.data)
@@ -224,13 +224,13 @@ class _Local:
     def gradients(self, x: Array, moving: list[Array]) -> tuple[Array, list[Array]]:
         return self._differentiate(self.value, (0, 1))(x, moving)
 
-    def slope(self, x: Array, moving: list[Array]) -> Array:
+    def gradient(self, x: Array, moving: list[Array]) -> Array:
         return self._differentiate(self.value)(x, moving)
 
     def refusal(self, output: Array, tangents: Any) -> Array:
         message = (
             f"the result cannot be differentiated, as JAX has no derivative of fun; {_REMEDY}. "
-            f"JAX said: {self.complaint}"
+            f"JAX said: {self.error}"
         )
         return undefined_tangent(output, _moving(tangents), message=message, strict=True)
 
@@ -242,13 +242,13 @@ class _Local:
         """A search may end just short of a bound, so the test is made on the bound itself."""
         x, moving, size = lax.stop_gradient((x, self.moving, self._size(x)))
         lower, upper = lax.stop_gradient((self.region.lower, self.region.upper))
-        slope = self.slope(x, moving)
-        falls = (slope > 0) | ((slope == 0) & (lower == upper))
+        gradient = self.gradient(x, moving)
+        falls = (gradient > 0) | ((gradient == 0) & (lower == upper))
         wall = jnp.where(falls, lower, upper)
-        pushed = self.smooth & ((slope != 0) | (lower == upper))
+        pushed = self.smooth & ((gradient != 0) | (lower == upper))
 
         def still_pushed(_: Any, held: Array) -> Array:
-            there = self.slope(jnp.where(held, wall, x), moving)
+            there = self.gradient(jnp.where(held, wall, x), moving)
             return held & ((lower == upper) | jnp.where(falls, there > 0, there < 0))
 
         eps = jnp.finfo(x.dtype).eps
@@ -266,7 +266,7 @@ class _Local:
         lower, upper = lax.stop_gradient((self.region.lower, self.region.upper))
 
         def newton(start: Array) -> tuple[Array, Array]:
-            step = solve(jnp.where(free, self.slope(start, moving), 0))
+            step = solve(jnp.where(free, self.gradient(start, moving), 0))
             return start - step, jnp.where(free, jnp.abs(step) / size, 0).max()
 
         end, first = newton(x)
@@ -277,21 +277,21 @@ class _Local:
         return ~(self._is_at_a_cliff(x, held) | self._has_kink(x, held, in_x=in_x))
 
     def _is_at_a_cliff(self, x: Array, held: _Held) -> Array:
-        """Whether x is on a steady slope, and just below it the value jumps up or is NaN."""
+        """Whether the gradient at x is steady, yet a small step downhill jumps up or gives NaN."""
         x, moving, size = lax.stop_gradient((x, self.moving, self._size(x)))
         lower, upper = lax.stop_gradient((self.region.lower, self.region.upper))
-        eps, slope = float(jnp.finfo(x.dtype).eps), self.slope(x, moving)
+        eps, gradient = float(jnp.finfo(x.dtype).eps), self.gradient(x, moving)
         free = self.smooth & ~held.any
-        down = jnp.where(free, -jnp.sign(slope) * max(8 * eps**0.5, 1e-5) * size, 0)
+        down = jnp.where(free, -jnp.sign(gradient) * max(8 * eps**0.5, 1e-5) * size, 0)
         points = jnp.clip(jnp.stack([x, x + down, x - down / 64]), lower, upper)
         here, below, _ = jax.vmap(self.value, (0, None))(points, moving)
-        falls = jnp.where(free, jax.vmap(self.slope, (0, None))(points, moving) * down, 0)
+        falls = jnp.where(free, jax.vmap(self.gradient, (0, None))(points, moving) * down, 0)
         steady = jnp.abs(falls[2] - falls[0]) < 0.25 * jnp.abs(falls[0])
         explained = 2 * jnp.abs(falls[:2]).sum() + 256 * eps * jnp.abs(here)
         return steady.any() & ~(below <= here + explained)
 
     def _has_kink(self, x: Array, held: _Held, *, in_x: bool) -> Array:
-        """Whether a gradient jumps at x: a smooth one changes four times less over a quarter."""
+        """Whether a gradient jumps at x. A smooth one changes in proportion to the step."""
         if not any(each.primitive.name in _KINKS for each in self.formula.equations):
             return jnp.asarray(False)
         x, moving, size = lax.stop_gradient((x, self.moving, self._size(x)))
@@ -301,8 +301,8 @@ class _Local:
         # No two coordinates move alike, so that the probes cross a kink in any direction.
         step = jnp.where(free, step * (1 + np.sqrt(np.arange(len(x)) + 2) * 37 % 1), 0)
         points = jnp.clip(x + np.array([[-1], [1], [-4], [4]]) * step, lower, upper).astype(x.dtype)
-        slopes, others = jax.vmap(self.gradients, (0, None))(points, moving)
-        parts = [jnp.where(free, slopes, 0)] * in_x + [each.reshape(4, -1) for each in others]
+        gradients, others = jax.vmap(self.gradients, (0, None))(points, moving)
+        parts = [jnp.where(free, gradients, 0)] * in_x + [each.reshape(4, -1) for each in others]
         kinked = jnp.asarray(False)
         for part in parts:
             short, long = jnp.abs(part[1] - part[0]), jnp.abs(part[3] - part[2])
@@ -330,6 +330,6 @@ def _linearized(function: Callable[..., Array], *primals: Any) -> Callable[..., 
 
 
 def _runs_forward(linear: Callable[..., Array], like: Any) -> bool:
-    """Forward mode meets a `custom_vjp` without complaint, and fails only when it is run."""
+    """Forward mode meets a `custom_vjp` without error, and fails only when it is run."""
     equations = all_equations(jax.make_jaxpr(linear)(*like).jaxpr)
     return all(each.primitive.name != "custom_lin" for each in equations)

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from arq2_jax.compile.tracing import Scorer
 from arq2_jax.methods.base import Batch, State
-from arq2_jax.objective.tracing import Scorer
 from arq2_jax.operators.control import materialized
 from arq2_jax.operators.order import Score, total_violation
 from arq2_jax.operators.ranking import indices
-from arq2_jax.operators.terms import Details, Terms
+from arq2_jax.operators.terms import Terms
 from arq2_jax.run.job import Job
 
 _LARGEST_BLOCK = 24
+_MOST_RESIDUALS = 2**19  # in a block, so that it stays in the cache
 _MOST_REVERSE_PASSES = 256
 
 
@@ -36,7 +37,7 @@ def _at_point(job: Job, objective: Scorer, point: Array, key: Array | None) -> t
 
 def _violation(job: Job, objective: Scorer, point: Array, terms: Terms) -> Array | None:
     parts = list(map(total_violation, terms.as_inequalities(job.equality_tol).values()))
-    if objective.violation is not None and not job.method._detailed_rows(len(point)):
+    if objective.violation is not None and not job.method.detailed_rows(len(point)):
         parts[0] = objective.violation(point, None)  # It sums in the constraints' own type.
     return functools.reduce(jnp.add, parts) if parts else None
 
@@ -86,7 +87,7 @@ def real_rows(
     The loop also keeps XLA from fusing the making of trials into the objective, where it would be
     repeated for every use of x.
     """
-    rows, usual = len(batch.rows), job.method._usual_count(state.dim)
+    rows, usual = len(batch.rows), job.method.usual_count(state.dim)
 
     def with_block(
         found: tuple[Score, Terms], first: Array | int, size: int
@@ -102,7 +103,7 @@ def real_rows(
         scored = scores(job, objective, *inputs(job, state, block, first), detailed)
         return jax.tree.map(written, found, scored)
 
-    size = job.method._block_rows(state.dim)
+    size = job.method.block_rows(state.dim)
     if any(each.has_light_loop if size else each.has_loop for each in objective.formulas):
         # Each turn of the objective's own loop has a price, which a wide block pays once.
         short = usual if usual < rows else rows // 2
@@ -111,6 +112,7 @@ def real_rows(
             batch.count > short, lambda: with_block(found, short, rows - short), lambda: found
         )
     size = block_size(usual, rows) if size is None else min(size, rows)
+    size = max(min(size, _MOST_RESIDUALS // (job.sizes.residuals or 1)), 1)
     return lax.while_loop(
         lambda carry: carry[0] < batch.count,
         lambda carry: (
@@ -121,9 +123,10 @@ def real_rows(
     )[1]
 
 
-def details(job: Job, objective: Scorer, state: State, batch: Batch, terms: Terms) -> Details:
-    if (wanted := job.method._wants_slopes(state)) is None:
-        return Details(terms, job.equality_tol)
+def jacobian(job: Job, objective: Scorer, state: State, batch: Batch) -> Array | None:
+    """That of an `Evaluation`, if the method ever wants one."""
+    if (wanted := job.method.wants_jacobian(state)) is None:
+        return None
 
     def flat_terms(row: Array) -> Array:
         point = job.snap(row)
@@ -131,15 +134,15 @@ def details(job: Job, objective: Scorer, state: State, batch: Batch, terms: Term
         head = objective.value(point, None, differentiable=True) if head is None else head
         return jnp.hstack([head, *(part for part in rest if part is not None)])
 
-    def slopes() -> Array:
-        for jacobian in (jax.jacfwd, jax.jacrev)[: 1 + (width <= _MOST_REVERSE_PASSES)]:
+    def computed() -> Array:
+        for differentiate in (jax.jacfwd, jax.jacrev)[: 1 + (width <= _MOST_REVERSE_PASSES)]:
             with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-                return jacobian(flat_terms)(batch.rows[0]).T
+                return differentiate(flat_terms)(batch.rows[0]).T
         return unknown()  # Differences take over.
 
     width = (job.sizes.residuals is None) + sum(size or 0 for size in job.sizes)
     unknown = functools.partial(jnp.full, (state.dim, width), jnp.nan, state.dtype)
-    return Details(terms, job.equality_tol, lax.cond(wanted, slopes, unknown))
+    return lax.cond(wanted, computed, unknown)
 
 
 def block_size(usual: int, rows: int) -> int:

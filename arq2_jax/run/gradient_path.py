@@ -6,11 +6,11 @@ path, and a point is accepted only if it is better. Lengths are measured in box 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from arq2_jax.operators.box import Box
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import better
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.products import product
@@ -46,9 +46,9 @@ def trial(path: Path, box: Box) -> Array:
 def advance(
     path: Path, box: Box, tried: Population, gradient: Array, *, first: Array, tolerance: Array
 ) -> tuple[Path, Array]:
-    """Take in a trial and its gradient. Also returns whether the descent has ended.
+    """Update the path with a trial and its gradient. Also returns whether the descent has ended.
 
-    It ends when a step gains less than `tolerance`, or nothing that the type can show.
+    It ends when a step gains less than `tolerance`, or less than rounding error.
     """
     gradient = gradient * box.width
     moved = (tried.points - path.here.points) * box.inverse_width
@@ -56,11 +56,11 @@ def advance(
     rise = tried.score.value - path.here.score.value
     accepted = first | better(tried.score, path.here.score)
 
-    onward = _turn(path, box, tried, gradient, moved, first)
+    onward = _path_from(path, box, tried, gradient, moved, first)
     # The minimum of the parabola through what is known, kept within a sensible range.
     shrink = jnp.clip(jnp.nan_to_num(-0.5 * slope / (rise - slope), nan=0.3), 0.1, 0.5)
     shorter = path._replace(length=path.length * shrink, backtracks=path.backtracks + 1)
-    path = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), onward, shorter)
+    path = chosen(accepted, onward, shorter)
 
     visible = jnp.finfo(rise.dtype).eps * jnp.abs(path.here.score.value)
     promised = -path.length * product(path.gradient, path.direction)
@@ -70,7 +70,7 @@ def advance(
     return path, ~(useful & moving) | (path.backtracks >= _MOST_BACKTRACKS)
 
 
-def _turn(
+def _path_from(
     path: Path, box: Box, point: Population, gradient: Array, moved: Array, first: Array
 ) -> Path:
     """The path from a newly accepted point."""

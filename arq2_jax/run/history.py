@@ -1,4 +1,4 @@
-"""The best value, and the diagnostics, at given evaluation counts."""
+"""The history of a run: its best value and diagnostics at given evaluation counts, the marks."""
 
 from typing import NamedTuple
 

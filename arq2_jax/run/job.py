@@ -7,7 +7,6 @@ import jax
 from jax import Array
 
 from arq2_jax.methods.base import Method
-from arq2_jax.methods.plus.informed import informed
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.terms import Terms
@@ -15,7 +14,7 @@ from arq2_jax.space.region import Region
 
 
 class Status(enum.IntEnum):
-    """How a run ended. 6 to 8 are failures, and take precedence over the others."""
+    """How a run ended. 6 to 8, 10 and 11 are failures, and take precedence over the others."""
 
     RUNNING = 0
     BUDGET_USED = 1
@@ -27,6 +26,8 @@ class Status(enum.IntEnum):
     NO_FEASIBLE_POINT = 7
     INVALID_INPUT = 8
     ALL_POINTS_TRIED = 9
+    ALL_VALUES_EQUAL = 10
+    OUT_OF_PRECISION = 11
 
 
 @jax.tree_util.register_dataclass
@@ -39,23 +40,23 @@ class Job:
     x0: Array | None  # (points, D), as rows of values
     given: Array  # the number of those points
     f0: Score | None  # theirs if it is known, padded to the population's size
-    salt: Array | None  # with `f0`: it changes the key, or a log's own seed would repeat its points
+    salt: Array | None  # with `f0`, mixed into the key so that a log's seed draws new points
     budget: Array
     target: Array | None
     tol: Array | None
     equality_tol: Array | None
     marks: Array  # the evaluation counts at which the history is recorded
     valid: Array  # false if traced input was bad
-    hurried: Array  # time is up: a noisy run makes its estimate now, and a fit its errors
+    hurried: Array  # time is up: go straight to the noisy estimate or the standard errors
     constrained: bool = dataclasses.field(metadata={"static": True})
-    # How many there are of each. What comes from Python counts as 1 until it has been seen.
+    # The numbers of terms. A host function's count as 1 until its first result.
     sizes: Terms = dataclasses.field(metadata={"static": True})
     noisy: bool = dataclasses.field(metadata={"static": True})
     polish: bool = dataclasses.field(metadata={"static": True})
     counts_failures: bool = dataclasses.field(metadata={"static": True})
     # Inside a run, values are always minimized: these are the negated values of the user.
     maximized: bool = dataclasses.field(metadata={"static": True})
-    # Python drives a discrete space, and evaluates no point twice; and the budget covers them all.
+    # A host run on a discrete space repeats no point. If `exhaustive`, the budget covers them all.
     without_repeats: bool = dataclasses.field(metadata={"static": True})
     exhaustive: bool = dataclasses.field(metadata={"static": True})
 
@@ -79,21 +80,21 @@ class Job:
     @property
     def phases(self) -> list[int]:
         discrete = self.integer is not None or bool(self.region.choices)
-        return self.method._phases(len(self.lower), discrete=discrete)
+        return self.method.phase_numbers(len(self.lower), discrete=discrete)
 
     def trimmed(self) -> "Job":
-        """Without the phases that its budget rules out, for engines that compile all at once."""
+        """The job without the phases that its budget rules out, for drivers that compile all."""
         if isinstance(self.budget, jax.core.Tracer):
             return self
-        method = self.method._for_budget(int(self.budget), len(self.lower))
+        method = self.method.for_budget(int(self.budget), len(self.lower))
         return dataclasses.replace(self, method=method)
 
     def with_sizes(self, sizes: Terms) -> "Job":
-        method = informed(self.method, sizes, exact=self.polish)._typed(self.lower.dtype)
+        method = self.method.with_terms(sizes, exact=self.polish).with_dtype(self.lower.dtype)
         return dataclasses.replace(self, method=method, sizes=sizes)
 
     def once_begun(self) -> "Job":
-        """Only the start needs x0. Without it, the same loop serves any starting points."""
+        """The job without x0, so that one compiled loop serves any number of starting points."""
         return dataclasses.replace(self, x0=None)
 
     def search_box(self) -> Box:

@@ -1,7 +1,7 @@
-"""`f0`: starting points whose values are known.
+"""Starting points from earlier work: a result as `x0`, or points whose values are known as `f0`.
 
-The best of them are the first members of the population. The first batch is the rest of it, and
-at least one point, since a run has begun once it has evaluated something.
+The best of the known points are the first members of the population. The first batch is the rest
+of it, and at least one point, since a run has begun once it has evaluated something.
 """
 
 from typing import Any
@@ -13,9 +13,36 @@ import numpy as np
 from arq2_jax.methods.base import Batch, State, charge
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.ranking import indices
+from arq2_jax.operators.terms import Evaluation
 from arq2_jax.run.job import Job
 from arq2_jax.space.bounds import Space
+from arq2_jax.space.forms.typed import rows_of
 from arq2_jax.space.trees import array_module, as_array, is_traced
+
+
+class EarlierResult:
+    """What `x0` needs of a `Result`."""
+
+    x: Any
+    population: Any
+    population_fun: Any
+    best: Any
+    maximized: Any
+
+
+def with_population(space: Space, earlier: EarlierResult, size: int) -> Space:
+    """The space with the best distinct members that lie in it, after its own point.
+
+    They fill at most half of the population, since a converged one could not explore.
+    """
+    if is_traced(space.x0, space.lower, space.upper, earlier.population):
+        return space
+    members = np.hstack(rows_of("x0.population", earlier.population, space.layout))
+    values = np.asarray(earlier.population_fun) * (-1 if earlier.maximized else 1)
+    fits = np.isfinite(values) & ((members >= space.lower) & (members <= space.upper)).all(axis=1)
+    rows = np.vstack([space.x0, members[fits][np.argsort(values[fits], kind="stable")]])
+    firsts = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+    return space._replace(x0=rows[firsts[: max(size // 2, 1)]])
 
 
 def best_first(
@@ -60,7 +87,7 @@ def begun(job: Job, state: State) -> State:
 
 def first_batch(job: Job, state: State) -> Batch:
     points = state.population.points
-    wanted = jnp.clip(job.method._first_count(state) - job.given, 1, len(points) - job.given)
+    wanted = jnp.clip(job.method.first_count(state) - job.given, 1, len(points) - job.given)
     count = jnp.minimum(wanted, state.budget).astype(jnp.int32)
     return Batch(jnp.roll(points, -job.given, axis=0), count, None)
 
@@ -70,5 +97,6 @@ def first_step(job: Job, state: State, batch: Batch, score: Score) -> State:
     size = len(state.population.points)
     fresh = jax.tree.map(lambda field: jnp.roll(field[:size], job.given), score)
     whole = Batch(state.population.points, job.given + batch.count, None)
-    state = job.method._first_step(state, whole, job.f0.where(indices(size) < job.given, fresh))
+    score = job.f0.where(indices(size) < job.given, fresh)
+    state = job.method.first_step(state, whole, Evaluation(score))
     return charge(state, -job.given)

@@ -1,11 +1,11 @@
-"""`noisy=True`: keep luck out of the population, choose by repeats, and estimate afresh.
+"""`noisy=True`: re-evaluate the population, choose the answer by repeats, and estimate its value.
 
 A noisy run has three stages.
 
 1. The search. Now and then a *refresh* evaluates the population again, so that no lucky value
-   stays. It also notes the population's centre, in which the noise of single members averages out.
-2. A race between those centres and the best members, by repeated evaluation of ever fewer.
-3. The estimate: fresh evaluations of the winner, which no choice has seen.
+   stays. It also stores the population's centre, in which the noise of single members averages out.
+2. A race between those centres and the best members, which re-evaluates ever fewer of them.
+3. The estimate: fresh evaluations of the winner, which are free of selection bias.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from arq2_jax.run.job import Job
 
 SEARCH, REFRESH, RACE, ESTIMATE = range(4)
 _REFRESH_PERIOD = 4  # populations' worth of search between two refreshes
-_STRETCHES = 16  # parts of the search, each with a mean centre of its own
+_STRETCHES = 16  # equal parts of the search's budget, each with its own mean centre
 
 
 class Noise(NamedTuple):
@@ -74,7 +74,7 @@ def begin(job: Job, state: State) -> Noise:
     )
 
 
-def has_the_turn(noise: Noise) -> Array:
+def is_measuring(noise: Noise) -> Array:
     return noise.stage != SEARCH
 
 
@@ -94,7 +94,7 @@ def schedule(
     nfev = state.nfev
     must_close = converged | job.hurried | (nfev >= state.budget)
     estimated = is_closing(noise) & (nfev >= noise.estimate_end)
-    # A target that seemed reached, and that the estimate denies, sends the run back to work.
+    # If the estimate shows that the target was not reached after all, the search resumes.
     resumed = estimated & ~must_close & ~reached
     promising = False if job.target is None else noise.typical <= job.target
     closing = is_closing(noise) & ~resumed
@@ -115,7 +115,7 @@ def schedule(
         estimate_end=estimate_end - skipped,
         samples=jnp.where(resumed, 0, noise.samples),
     )
-    stale = nfev - noise.refreshed_at >= _REFRESH_PERIOD * job.method._live_size(state)
+    stale = nfev - noise.refreshed_at >= _REFRESH_PERIOD * job.method.live_size(state)
     stage = jnp.where(
         closing | closes_now,
         jnp.where(nfev < noise.race_end, RACE, ESTIMATE),
@@ -142,17 +142,17 @@ def tell(job: Job, state: State, noise: Noise, batch: Batch, score: Score) -> tu
 
 def _live_score(job: Job, state: State) -> Score:
     score = state.population.score
-    return score.worst_unless(indices(len(score.value)) < job.method._live_size(state))
+    return score.worst_unless(indices(len(score.value)) < job.method.live_size(state))
 
 
 def _weakest(job: Job, state: State) -> Array:
-    """The member with the least luck to lose. Its row of a refresh goes to the best point."""
-    return rank(_live_score(job, state)).order[job.method._live_size(state) - 1]
+    """The index of the worst live member. A refresh evaluates the best point in its row."""
+    return rank(_live_score(job, state)).order[job.method.live_size(state) - 1]
 
 
 def _refresh_rows(job: Job, state: State, noise: Noise) -> tuple[Array, Array]:
     rows = state.population.points.at[_weakest(job, state)].set(state.best.points)
-    return rows, jnp.minimum(job.method._live_size(state), state.budget - state.nfev)
+    return rows, jnp.minimum(job.method.live_size(state), state.budget - state.nfev)
 
 
 def _refresh(
@@ -181,7 +181,7 @@ def _refresh(
 
 
 def _entrants(job: Job, state: State, noise: Noise) -> Array:
-    """The best point, then mean centres over spans of the search by turns with the best members."""
+    """The race's points: the best, then mean centres of the search alternating with members."""
     now = jnp.minimum(state.progress * _STRETCHES, _STRETCHES - 1).astype(jnp.int32)
     age = now - indices(_STRETCHES)
     spans = [(0, length) for length in (4, 1, 8, 2, 12)]

@@ -1,9 +1,9 @@
 """The options of a call, each declared once, and the job that they make."""
 
 import contextlib
+import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Self
@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from arq2_jax.compile.tracing import is_tracing
 from arq2_jax.methods import Method, resolve
-from arq2_jax.objective.tracing import is_tracing
+from arq2_jax.notices import warn
 from arq2_jax.operators.terms import Terms
 from arq2_jax.run import checks, known
-from arq2_jax.run.checks import LARGEST_BUDGET, count, number  # noqa: F401
 from arq2_jax.run.job import Job
 from arq2_jax.run.seeds import as_seeds
-from arq2_jax.space.bounds import Space, array_module, checked_dtype, is_traced
+from arq2_jax.space.bounds import Space, checked_dtype
+from arq2_jax.space.trees import array_module, is_traced
 
 LONGEST_HISTORY = 10**7
 _LONGEST_TRACED_HISTORY = 46_340  # Its square fits in 32 bits.
@@ -37,8 +38,8 @@ def _option(
 ) -> Any:
     """An option that may be None if that is its default.
 
-    `recorded` is what a checkpoint holds of it, to refuse another call. For an option that a
-    released file lacks it must be None by default.
+    `recorded` gives what a checkpoint stores of it, to refuse a different call. If checkpoints of
+    an earlier release lack the option, `recorded` must give None for its default.
     """
     rules = {"check": check, "recorded": recorded, "needs_python": needs_python}
     return dataclasses.field(default=default, metadata=rules)
@@ -66,11 +67,11 @@ def _text(value: Any) -> str | None:
 
 
 def _stated_scale(job: Job) -> Any:
-    return job.region.scale if job.region.vast is None else None  # That one follows from x0.
+    return job.region.scale if job.region.vast is None else None  # Otherwise x0 implies it.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
+class CallOptions:
     """The checked keyword arguments of `minimize`, which documents them."""
 
     method: Any = _option(None, lambda name, method: resolve(method))
@@ -107,8 +108,12 @@ class Options:
     callback: Any = _option(None, checks.function, needs_python=True)
     checkpoint: Any = _option(None, checks.file, needs_python=True)
     log: Any = _option(None, checks.file, needs_python=True)
+    earlier: known.EarlierResult | None = _option(None)  # the run that was given as `x0`
 
     def __post_init__(self) -> None:
+        if isinstance(self.x0, known.EarlierResult):
+            object.__setattr__(self, "earlier", best := self.x0.best())
+            object.__setattr__(self, "x0", best.x)
         for field in dataclasses.fields(self):
             if (value := getattr(self, field.name)) is not None or field.default is not None:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
@@ -119,12 +124,17 @@ class Options:
         names = (field.name for field in dataclasses.fields(cls))
         return cls(**{name: arguments[name] for name in names if name in arguments})
 
+    def but(self, **changes: Any) -> Self:
+        """A copy with these values, which are checked already."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
     def method_for(self, space: Space) -> Method:
         """The method that was named, if it can serve the space, or else the default."""
         if self.method is None:
-            released = not (space.layout.kinds or space.is_open or self.least_squares)
-            return resolve("arq2" if released and self.equalities is None else "arq2+")
-        if space.is_open and not self.method._travels:
+            return resolve("arq2+")
+        if space.is_open and not self.method.can_travel:
             raise ValueError(
                 f"{self.method.name} cannot travel far from x0, so it needs finite bounds and no "
                 'scale; use method="arq2+"'
@@ -144,7 +154,7 @@ class Options:
 
 @contextlib.contextmanager
 def jax_settings(dtype: np.dtype) -> Iterator[None]:
-    """What the engines rely on, for this thread and this call only."""
+    """The JAX settings that drivers rely on, for this thread and this call only."""
     with (
         jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext(),
         jax.numpy_rank_promotion("allow"),
@@ -186,19 +196,19 @@ def _marks(budget: Any, length: int) -> Any:
 
 def make_job(
     space: Space,
-    options: Options,
+    options: CallOptions,
     *,
     constrained: bool,
     counts_failures: bool = False,
     from_python: bool = False,
     violation0: Any = None,
 ) -> Job:
-    """`from_python` is whether the values come from there, and not from a traced function.
+    """The job of a call. `from_python` is whether the objective is a host function.
 
-    Under constraints, `violation0` goes with `f0`.
+    Under constraints, `violation0` holds the violations that go with `f0`.
     """
     dtype, method = space.layout.search_dtype, options.method_for(space)
-    size = method._size(space.layout.dim)
+    size = method.size(space.layout.dim)
     points = space.count_points() if from_python and not options.noisy else None
     f0 = salt = None
     if options.f0 is not None:
@@ -206,6 +216,8 @@ def make_job(
         space, f0 = known.best_first(space, options.f0, violation0, size, maximize=options.maximize)
         salt = known.salt(x0)
         points = points and points - len(np.unique(x0, axis=0))
+    elif options.earlier is not None:
+        space = known.with_population(space, options.earlier, size)
     if space.x0 is not None and len(space.x0) > size:
         raise ValueError(
             f"x0 has {len(space.x0)} points, but the population has room for {size}; "
@@ -221,9 +233,9 @@ def make_job(
     if is_traced(options.equality_tol):
         valid.append((options.equality_tol >= 0).all())
     if is_traced(method):
-        valid.append(method._is_valid())
+        valid.append(method.is_valid())
     return Job(
-        method=(method._under_noise() if options.noisy else method)._typed(dtype),
+        method=(method.under_noise() if options.noisy else method).with_dtype(dtype),
         region=space.region,
         x0=space.x0,
         given=np.int32(0 if space.x0 is None else len(space.x0)),  # type: ignore[arg-type]
@@ -251,15 +263,14 @@ class NoSearchWarning(UserWarning):
     """The budget ends before the method has begun to search."""
 
 
-def warn_if_no_search(job: Job, *, stacklevel: int) -> None:
-    least = job.method._least_budget(len(job.lower))
+def warn_if_no_search(job: Job) -> None:
+    least = job.method.least_budget(len(job.lower))
     least -= 0 if job.f0 is None else int(job.given)
     if is_traced(job.budget) or job.budget >= least or job.exhaustive:
         return
     remedy = "" if job.method.name == "arq2+" else 'method="arq2+", a smaller population_size or '
-    warnings.warn(
+    warn(
         f"budget={job.budget} is too small for {job.method.name}, which spends most or all of it "
         f"on its first, random points; for a search, use {remedy}a budget well above {least}",
         NoSearchWarning,
-        stacklevel=stacklevel + 1,
     )

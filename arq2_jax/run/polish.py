@@ -1,8 +1,8 @@
 """`polish=True`: when gradient descents run, and where they start.
 
-Most methods get one descent from the best point, near the end of the budget. A method that hops
-gets many, by turns with its search: each starts at the best point if the search has improved it,
-and otherwise a random hop away from a minimum found earlier (basin hopping).
+Most methods get one descent from the best point, near the end of the budget. A method with
+`hops_with_gradients` alternates its search with many. Each starts at the best point if the search
+has improved it, and otherwise a random hop away from an earlier minimum (basin hopping).
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from jax import Array
 
 from arq2_jax.methods.base import State, charge
 from arq2_jax.operators.box import Box
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.hopping import hop
 from arq2_jax.operators.order import Score, best_index, better, gain
 from arq2_jax.operators.population import Population
@@ -29,13 +30,13 @@ Differentiate = Callable[[Array, Array], tuple[Score, Array]]
 
 
 class Walk(NamedTuple):
-    """Basin hopping's walker."""
+    """The state of basin hopping."""
 
     home: Population  # the minimum from which the next hop starts
     reach: Array  # the size of a hop, in box widths
     gap: Array  # the typical difference between neighbouring minima
     record: Score  # the best point's score when the last descent ended
-    share: Array  # of the budget, which hops now deserve
+    share: Array  # of the budget, for hops
     owed: Array  # evaluations that hops may take before the search goes on
     counted: Array  # the evaluations that `owed` accounts for
 
@@ -65,7 +66,7 @@ def schedule(job: Job, state: State, polish: Polish, converged: Array) -> Polish
     # A batch is not cut for the polish, which starts before one could eat into its reserve.
     ending = converged | (room < reserve + len(state.population.points))
     due = ending & (polish.finished == 0)
-    if job.method._hops_with_gradients:
+    if job.method.hops_with_gradients:
         walk = polish.walk
         searched = jnp.where(polish.active, 0, state.nfev - walk.counted)
         owed = walk.owed + searched * walk.share / (1 - walk.share)
@@ -81,11 +82,11 @@ def schedule(job: Job, state: State, polish: Polish, converged: Array) -> Polish
 def step(
     job: Job, state: State, polish: Polish, differentiate: Differentiate
 ) -> tuple[State, Polish, Score]:
-    hops = job.method._hops_with_gradients
+    hops = job.method.hops_with_gradients
     first = polish.steps == 0
     start, hopped = _start(state, polish) if hops else (state.best.points, polish.hopped)
     rest = gradient_path.at_rest(Population(job.snap(start), state.best.score))
-    path = jax.tree.map(lambda new, old: jnp.where(first, new, old), rest, polish.path)
+    path = chosen(first, rest, polish.path)
     hopped = jnp.where(first, hopped, polish.hopped)
 
     box = _frozen_integers(job, state.box, path.here.points)
@@ -93,7 +94,7 @@ def step(
     score, gradient = differentiate(point, polish.finished)
     gradient = jnp.where(box.width > 0, gradient, 0)
     tried = Population(point, score)
-    # A hop that will not set a record needs no last digits.
+    # A descent that is not beating the best point so far needs no last digits.
     rough = hopped & ~better(score, polish.walk.record)
     tolerance = jnp.where(rough, 1e-3 * polish.walk.gap, 0)
     path, ended = gradient_path.advance(
@@ -106,7 +107,7 @@ def step(
     if hops:
         walk = walk._replace(owed=walk.owed - GRADIENT_COST)
         arrived = _arrive(state, walk, path.here, hopped)
-        walk = jax.tree.map(lambda new, old: jnp.where(ended, new, old), arrived, walk)
+        walk = chosen(ended, arrived, walk)
     polish = Polish(
         active=polish.active,
         steps=jnp.where(ended, 0, polish.steps + 1),
@@ -144,10 +145,10 @@ def _start(state: State, polish: Polish) -> tuple[Array, Array]:
 
 
 def _arrive(state: State, walk: Walk, minimum: Population, hopped: Array) -> Walk:
-    """Accept or refuse a descent's minimum, and adapt the hops and their share of the budget."""
+    """Accept or reject a descent's minimum, and adapt the hops' size and share of the budget."""
     rise, fall = gain(walk.home.score, minimum.score), gain(minimum.score, walk.home.score)
     distance = jnp.abs((minimum.points - walk.home.points) * state.box.inverse_width).max()
-    # With a symmetry, the same minimum may lie elsewhere: its value gives it away.
+    # With a symmetry, the same minimum may lie elsewhere, so compare the values too.
     same = jnp.maximum(0.05 * walk.gap, 1e-6 * jnp.abs(walk.home.score.value))
     returned = (distance < 0.3 * walk.reach) | (
         jnp.abs(minimum.score.value - walk.home.score.value) <= same
@@ -157,14 +158,14 @@ def _arrive(state: State, walk: Walk, minimum: Population, hopped: Array) -> Wal
     accepted = better(minimum.score, walk.home.score) | (
         comparable & (rise < 0.2 * walk.gap * luck)
     )
-    # About a third of the hops should fall back: shorter ones are wasted, longer ones forget.
+    # About a third of the hops should return to the same minimum. Adapt their size to that.
     reach = jnp.clip(walk.reach * jnp.where(returned, 1.1, 0.95), 1e-6, 0.5)
     gap = jnp.where(
         walk.gap > 0, walk.gap * jnp.where(rise + fall > walk.gap, 1.1, 0.9), rise + fall
     )
 
-    record_gain = gain(state.best.score, walk.record)
-    paid = record_gain > jnp.maximum(1e-2 * walk.gap, 1e-6 * jnp.abs(state.best.score.value))
+    best_gain = gain(state.best.score, walk.record)
+    paid = best_gain > jnp.maximum(1e-2 * walk.gap, 1e-6 * jnp.abs(state.best.score.value))
     least, most = _SHARES
     share = jnp.where(
         paid, walk.share + 0.5 * (jnp.where(hopped, most, least) - walk.share), walk.share

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from arq2_jax.operators.random import key_words
-from arq2_jax.space.bounds import array_module, is_traced
+from arq2_jax.space.trees import array_module, is_traced
 
-MOST_SEEDS = 10**7
+MOST_SEEDS = 10**6
+_TOO_MANY = f"seed has more than {MOST_SEEDS:,} entries, the limit for one call"
 _DEMAND = "seed must be an integer, a JAX key, or a sequence or array of either"
 
 
@@ -23,6 +24,8 @@ class Seeds(NamedTuple):
 
 
 def as_seeds(seed: Any) -> Seeds:
+    if getattr(seed, "shape", ())[:1] > (MOST_SEEDS,):
+        raise ValueError(_TOO_MANY)
     words = _words(seed)
     if words.ndim > 2:
         raise ValueError(f"{_DEMAND}, with one axis; got shape {words.shape[:-1]}")
@@ -42,7 +45,7 @@ def _words(seed: Any) -> Any:
         raise TypeError(f"{_DEMAND}, got {seed!r}")
     listed = seed if isinstance(seed, range) else list(itertools.islice(seed, MOST_SEEDS + 1))
     if listed[MOST_SEEDS:]:
-        raise ValueError(f"seed has more than {MOST_SEEDS:,} entries, the limit for one call")
+        raise ValueError(_TOO_MANY)
     rows = [_words(each) for each in listed]
     if len({row.shape for row in rows}) > 1:
         raise ValueError(f"{_DEMAND}, with one axis; got a mix of seeds and sequences")

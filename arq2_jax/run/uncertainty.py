@@ -1,7 +1,7 @@
 """The standard errors of a least-squares fit, from the last evaluations of its budget.
 
-Each pass takes central differences at the best point, in one batch. Its second differences show how
-far they can be trusted, and set the steps of the next. The most trustworthy pass gives the errors:
+Each pass takes central differences at the best point, in one batch. Its second differences estimate
+the Jacobian's error, and set the steps of the next. The most accurate pass gives the result:
 the roots of the diagonal of s²·(JᵀJ)⁻¹, within the directions that the equalities leave free.
 """
 
@@ -11,17 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from arq2_jax.methods.base import Batch, State, charge
-from arq2_jax.operators.order import Score, best_index
+from arq2_jax.operators.control import chosen
+from arq2_jax.operators.order import best_index
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.products import product
 from arq2_jax.operators.ranking import count_before, count_true, indices
-from arq2_jax.operators.terms import Terms
+from arq2_jax.operators.terms import Evaluation, Terms
 from arq2_jax.run.job import Job
 from arq2_jax.run.polish import offer
 
 MOST_VARIABLES = 200
-_BUDGETS = (4, 20, 100)  # in batches, from which there are one, two and three passes
-_WORST_DOUBT = 0.02
+_BUDGETS = (4, 20, 100)  # the least budgets, in batches, for one, two and three passes
+_LARGEST_ERROR = 0.02
 
 
 class Uncertainty(NamedTuple):
@@ -29,9 +30,9 @@ class Uncertainty(NamedTuple):
     passes: Array  # that are left
     steps: Array  # of the next pass; zero before the first
     stderr: Array
-    doubt: Array  # the relative error of the slopes behind it
-    centre: Array  # where they were measured
-    reach: Array  # how far from there they hold
+    doubt: Array  # the relative error of the Jacobian behind `stderr`
+    centre: Array  # where it was measured
+    reach: Array  # how far from there `stderr` is valid
 
 
 def is_measured(job: Job) -> bool:
@@ -62,7 +63,7 @@ def search_budget(job: Job, own: Uncertainty) -> Array:
 
 
 def schedule(job: Job, state: State, own: Uncertainty, searched: Array) -> Uncertainty:
-    """When time is up, there is one more pass."""
+    """Decide whether the next batch is a pass. When time is up, at most one more is made."""
     passes = jnp.where(job.hurried, jnp.minimum(own.passes, 1), own.passes)
     due = searched & (passes > 0) & (job.budget - state.nfev >= _rows(job))
     return own._replace(active=due, passes=passes)
@@ -77,7 +78,7 @@ def _steps(state: State, own: Uncertainty) -> Array:
 
 
 def _probes(job: Job, state: State, own: Uncertainty) -> tuple[Array, Array]:
-    """On either side, or beside a bound both on the inner one."""
+    """Each variable's two probes: one on each side, or both on the inner side near a bound."""
     box, point, step = state.box, state.best.points, _steps(state, own)
     step = jnp.where(_moves(job), jnp.where(point + step > box.upper, -step, step), 0)
     behind = jnp.where(box.clip(point - step) == point - step, -step, 2 * step)
@@ -92,13 +93,14 @@ def ask(job: Job, state: State, own: Uncertainty) -> Batch:
 
 
 def tell(
-    job: Job, state: State, own: Uncertainty, batch: Batch, score: Score
+    job: Job, state: State, own: Uncertainty, batch: Batch, evaluation: Evaluation
 ) -> tuple[State, Uncertainty]:
-    measured = _measured(job, state, own, batch.plan.terms)
-    trusted = (batch.count == _rows(job)) & (measured.doubt < jnp.minimum(own.doubt, _WORST_DOUBT))
-    kept = (jnp.where(trusted, new, old) for new, old in zip(measured, own, strict=True))
-    own = Uncertainty(*kept)._replace(passes=own.passes - 1, steps=measured.steps)
-    score = score.worst_unless(batch.real)
+    measured = _measured(job, state, own, evaluation.terms)
+    trusted = (batch.count == _rows(job)) & (
+        measured.doubt < jnp.minimum(own.doubt, _LARGEST_ERROR)
+    )
+    own = chosen(trusted, measured, own)._replace(passes=own.passes - 1, steps=measured.steps)
+    score = evaluation.score.worst_unless(batch.real)
     state = offer(state, Population(batch.rows, score).take(best_index(score)))
     return charge(state, batch.count), own
 
@@ -109,7 +111,7 @@ def _measured(job: Job, state: State, own: Uncertainty, terms: Terms) -> Uncerta
     ahead, behind = ((job.snap(probe) - point)[:, None] for probe in _probes(job, state, own))
 
     def differences(values: Array) -> tuple[Array, Array]:
-        """The first and the second, over the step `ahead`, with a row for each variable."""
+        """The first and second differences over the step `ahead`, with a row for each variable."""
         rise, other = values[first] - values[0], (values[first + 1] - values[0]) * (ahead / behind)
         bend = (rise - other) * (ahead / (ahead - behind))
         return jnp.where(moves[:, None], rise - bend, 0), jnp.where(moves[:, None], 2 * bend, 0)
@@ -121,7 +123,7 @@ def _measured(job: Job, state: State, own: Uncertainty, terms: Terms) -> Uncerta
     rounding = eps * (parts.max() + jnp.linalg.norm(residuals)) / sizes
     bend /= sizes
     doubts = jnp.where(felt, bend**2 / 6 + rounding, 0)
-    # The step at which the two errors would balance. A bend may be noise, which a longer one mends.
+    # Balance truncation against rounding. A second difference may be noise: then step further.
     growth = jnp.clip(
         (3 * rounding / bend**2) ** (1 / 3), 1e-2, jnp.where(rounding > eps**0.5, 1e2, 3)
     )
@@ -133,12 +135,14 @@ def _measured(job: Job, state: State, own: Uncertainty, terms: Terms) -> Uncerta
     spread, rank = _spread(
         (rises / sizes[:, None]).T, None if normals is None else (normals / sizes[:, None]).T, doubt
     )
-    variance = product(residuals, residuals) / (len(residuals) - rank)
+    # A row that is 0 wherever it is probed has a weight of 0 or a mask, and is no observation.
+    freedom = count_true((residuals != 0) | (rises != 0).any(axis=0)) - rank
+    variance = product(residuals, residuals) / freedom
     stderr = jnp.where(spread < jnp.inf, jnp.sqrt(variance) * spread * lengths / sizes, jnp.inf)
     steps = _steps(state, own)
     return own._replace(
         steps=steps * growth,
-        stderr=jnp.where((len(residuals) > rank) & ~jnp.isnan(spread), stderr, jnp.nan),
+        stderr=jnp.where((freedom > 0) & ~jnp.isnan(spread), stderr, jnp.nan),
         doubt=doubt,
         centre=state.best.points,
         reach=20 * steps,

@@ -5,7 +5,6 @@ import functools
 import inspect
 import itertools
 import reprlib
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +14,11 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from arq2_jax.methods.arq2 import ARQ2
 from arq2_jax.methods.plus import ARQ2Plus
+from arq2_jax.notices import warn
 from arq2_jax.optimizer import Optimizer
-from arq2_jax.run.options import LARGEST_BUDGET, Options, count, number
-from arq2_jax.scipy._problem import Constraints, Function, lower_and_upper
+from arq2_jax.run.checks import LARGEST_BUDGET, count, number
+from arq2_jax.run.options import CallOptions
+from arq2_jax.scipy._problem import Constraints, Function, lower_and_upper, with_callers_errstate
 from arq2_jax.scipy._start import first_population, generator
 from arq2_jax.space.bounds import Space, make_space
 
@@ -62,8 +63,8 @@ def differential_evolution(
     evaluations. ARQ2 adapts its own `strategy`, `mutation` and `recombination`: other values than
     the defaults are ignored, with a warning. Updating is always deferred.
 
-    `method="arq2+"` is not SciPy's. It follows constraints by their slopes, and so calls `func` at
-    infeasible points too. A constraint with equal limits is then an equality that holds to 1e-6.
+    `method="arq2+"` is not SciPy's. It follows constraints by their gradients, and so calls `func`
+    at infeasible points too. A constraint with equal limits is then an equality that holds to 1e-6.
 
     >>> result = differential_evolution(scipy.optimize.rosen, [(0, 2)] * 3, rng=1)
     >>> result.x.round(3).tolist()
@@ -80,16 +81,19 @@ def differential_evolution(
     if vectorized and updating == "immediate":
         _warn("the 'vectorized' keyword has overridden updating='immediate'; pass 'deferred'")
     tol, atol = number("tol", tol), number("atol", atol)
-    iterations = count("maxiter", 1000 if maxiter is None else maxiter, 0)
+    iterations = count("maxiter", 1000 if maxiter is None else maxiter, 0, 10**308)
     lower, upper = lower_and_upper(bounds)
     integer = None if integrality is None else np.broadcast_to(integrality, lower.shape) != 0
-    if x0 is not None:  # Checked against the bounds as given, before any is rounded to an integer.
-        make_space(lower, upper, np.ravel(x0), None, np.dtype(float))
-    space = make_space(lower, upper, None, integer, np.dtype(float))
     function = Function(func, args, len(lower), workers, vectorized)
-    limits = Constraints(constraints, len(lower), vectorized, plus * Options.equality_tol)
+    limits = Constraints(constraints, len(lower), vectorized, plus * CallOptions.equality_tol)
     random = generator(rng, seed)
-    population = first_population(space, init, popsize, x0, random)
+    report = _as_result_callback(callback)
+    polish = with_callers_errstate(polish) if callable(polish) else polish
+    with np.errstate(all="ignore"):
+        if x0 is not None:  # Checked against the bounds as given, before any is rounded.
+            make_space(lower, upper, np.ravel(x0), None, np.dtype(float))
+        space = make_space(lower, upper, None, integer, np.dtype(float))
+        population = first_population(space, init, popsize, x0, random)
     size = len(population)
     optimizer = Optimizer(
         space.lower,
@@ -102,13 +106,11 @@ def differential_evolution(
     )
     search = (_PlusSearch if plus else _Search)(optimizer, function, limits, size)
     try:
-        message = search.run(
-            tol, atol, _EPSILON * (upper - lower), _as_result_callback(callback), disp
-        )
-        result = search.result(message)
-        if polish and not (integer is not None and integer.all()):
-            _polish(result, polish, space, function, limits, disp)
-        return _with_verdict(result, limits)
+        with np.errstate(all="ignore"):
+            result = search.result(search.run(tol, atol, _EPSILON * (upper - lower), report, disp))
+            if polish and not (integer is not None and integer.all()):
+                _polish(result, polish, space, function, limits, disp)
+            return _with_feasibility(result, limits)
     except BaseException as error:
         with contextlib.suppress(AttributeError):
             error.result = search.result("interrupted")  # type: ignore[attr-defined]
@@ -122,7 +124,7 @@ def _changed(**given: Any) -> list[str]:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(f"differential_evolution: {text}", stacklevel=3)
+    warn(f"differential_evolution: {text}")
 
 
 def takes_result(callback: Callable[..., Any]) -> bool:
@@ -137,8 +139,8 @@ def _as_result_callback(callback: Any) -> Callable[[OptimizeResult], Any] | None
     if callback is None:
         return None
     if takes_result(callback):
-        return lambda result: callback(intermediate_result=result)
-    return lambda result: callback(result.x, result.convergence)
+        return with_callers_errstate(lambda result: callback(intermediate_result=result))
+    return with_callers_errstate(lambda result: callback(result.x, result.convergence))
 
 
 class _Search:
@@ -155,16 +157,15 @@ class _Search:
     def run(
         self, tol: float, atol: float, resolution: np.ndarray, callback: Any, disp: bool
     ) -> str:
-        """Search until a reason to stop, and return that."""
+        """Search until there is a reason to stop, and return its message."""
         while not self.optimizer.done:
             before = self.iterations
             self._evaluate_batch()
             if self.iterations == before:
                 continue
             result = self.result("in progress")
-            self._watch_stragglers(result, tol, atol)
-            with np.errstate(invalid="ignore", over="ignore"):
-                spread, level = self._spread_and_level(result)
+            self._give_up_stuck_members(result, tol, atol)
+            spread, level = self._spread_and_level(result)
             finite = np.isfinite(spread)
             if disp:
                 print(f"differential_evolution step {result.nit}: f(x)= {result.fun}")
@@ -185,15 +186,14 @@ class _Search:
                 return _CONVERGED
         return _OUT_OF_ITERATIONS
 
-    def _watch_stragglers(self, result: OptimizeResult, tol: float, atol: float) -> None:
+    def _give_up_stuck_members(self, result: OptimizeResult, tol: float, atol: float) -> None:
         """Give up the worst few members once they alone have long kept the rest from converging.
 
         In a thin feasible region, an ARQ2 member that changes one coordinate at a time never moves.
         """
         energies, few = result.population_energies, max(self.size // 10, 1)
         rest, worst = energies[:-few], result.population[-1]
-        with np.errstate(invalid="ignore", over="ignore"):
-            agree = np.isfinite(rest).all() and rest.std() <= atol + tol * abs(rest.mean())
+        agree = np.isfinite(rest).all() and rest.std() <= atol + tol * abs(rest.mean())
         self.idle = self.idle + 1 if agree and np.array_equal(worst, self.worst) else 0
         self.worst = worst.copy()
         if self.idle >= _PATIENCE:
@@ -239,20 +239,20 @@ class _Search:
 
 
 class _PlusSearch(_Search):
-    """Its population is that of many searches, so the spread is that of its record over time."""
+    """The population mixes many searches, so convergence is judged by the best value over time."""
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)
-        self._records: list[float] = []
+        self._bests: list[float] = []
 
-    def _watch_stragglers(self, result: OptimizeResult, tol: float, atol: float) -> None:
-        """No member can hold it up."""
+    def _give_up_stuck_members(self, result: OptimizeResult, tol: float, atol: float) -> None:
+        """No member can delay its convergence."""
 
     def _spread_and_level(self, result: OptimizeResult) -> tuple[float, float]:
-        records = self._records
-        records.append(np.inf if self.optimizer.result.violation else result.fun)
-        window = max(_PLUS_PATIENCE, len(records) // 2)
-        return records[-window] - records[-1] if len(records) > window else np.inf, abs(result.fun)
+        bests = self._bests
+        bests.append(np.inf if self.optimizer.result.violation else result.fun)
+        window = max(_PLUS_PATIENCE, len(bests) // 2)
+        return bests[-window] - bests[-1] if len(bests) > window else np.inf, abs(result.fun)
 
     def _evaluate_batch(self) -> None:
         points = self.optimizer.ask()
@@ -281,9 +281,16 @@ def _polish(
     frozen = False if space.integer is None else space.integer
     lower, upper = np.where(frozen, result.x, space.lower), np.where(frozen, result.x, space.upper)
 
-    def value(x: np.ndarray) -> float:
+    own_args = False
+
+    def value(x: np.ndarray, *args: Any) -> Any:
+        nonlocal own_args
+        x = np.clip(x, lower, upper)  # trust-constr steps outside the bounds.
+        if args:  # SciPy gives a user's polish the bare function, so it passes `args` itself.
+            own_args = True
+            return function.with_args(x, args)
         found: list[float] = []
-        function(np.clip(x, lower, upper)[None], found)  # trust-constr steps outside the bounds.
+        function(x[None], found)
         return found[0]
 
     built_in = not callable(polish)
@@ -303,7 +310,7 @@ def _polish(
     x, fun = np.clip(np.ravel(local.x), lower, upper), local.get("fun")
     if np.isfinite(x).all():
         vouched = local.get("success") and fun is not None and np.array_equal(x, local.x)
-        if not (built_in or vouched):
+        if own_args or not (built_in or vouched):
             fun = value(x)
         new, old = limits.violation(np.stack([x, result.x]))
         if fun < np.inf and (new, fun) < (old, result.fun):
@@ -312,7 +319,7 @@ def _polish(
     result.nfev = function.nfev
 
 
-def _with_verdict(result: OptimizeResult, limits: Constraints) -> OptimizeResult:
+def _with_feasibility(result: OptimizeResult, limits: Constraints) -> OptimizeResult:
     if result.fun == np.inf:
         result.update(success=False, message="No finite value was found.")
     result.update(limits.report(result.x))

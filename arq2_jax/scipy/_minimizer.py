@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult, OptimizeWarning
 
-from arq2_jax.run.options import Options
+from arq2_jax.run.options import CallOptions
 from arq2_jax.scipy._evolution import differential_evolution, takes_result
-from arq2_jax.scipy._problem import lower_and_upper
+from arq2_jax.scipy._problem import as_list, lower_and_upper
 
 _DERIVATIVES = {"jac", "hess", "hessp"}
 
@@ -41,8 +41,8 @@ def arq2(
     known = inspect.signature(differential_evolution).parameters
     if unknown := sorted(set(options) - set(known) - _DERIVATIVES):
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    band = 0 if options.get("method") == "arq2+" else Options.equality_tol  # That one has its own.
+    # arq2+ applies the tolerance of equalities itself.
+    band = 0 if options.get("method") == "arq2+" else CallOptions.equality_tol
 
     def report(intermediate_result: OptimizeResult) -> None:
         """Only StopIteration stops `minimize`; what the callback returns means nothing."""
@@ -56,7 +56,7 @@ def arq2(
         Bounds(lower, upper),
         args,
         x0=x0,
-        constraints=[_as_object(each, band) for each in listed if each is not None],
+        constraints=[_as_object(each, band) for each in as_list(constraints) if each is not None],
         callback=None if callback is None else report,
         **{name: value for name, value in options.items() if name in known},
     )

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,17 +10,21 @@ import jax
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from arq2_jax.objective.host import Caller, host
+from arq2_jax.host.caller import Caller
+from arq2_jax.host.function import host
 from arq2_jax.operators.order import total_violation
 from arq2_jax.space.layout import Layout
 
 
-class OutputValueError(RuntimeError, ValueError):
-    """An output of the wrong shape: SciPy raises a RuntimeError, and `minimize` a ValueError."""
+def with_callers_errstate(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The search ignores floating-point errors. The user's code keeps the handling set now."""
+    handling: dict[str, Any] = dict(np.geterr())
+    return np.errstate(**handling)(function)
 
 
-class OutputTypeError(RuntimeError, TypeError):
-    """An output that is no array of real numbers, which to `minimize` is a TypeError."""
+def as_list(constraints: Any) -> list[Any]:
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, dict)
+    return list(constraints) if several else [constraints]
 
 
 def lower_and_upper(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -74,6 +78,7 @@ class Function:
             wrapped = host(func, workers=workers)
         layout = Layout(jax.tree.structure(0), ((dim,),), np.dtype(float))
         self._caller = Caller("fun", wrapped, () if wrapped.vectorized else bound.args, layout)
+        self._call, self._func = map(with_callers_errstate, (self._evaluate, func))
         self._vectorized = vectorized
         self.nfev = 0
 
@@ -82,7 +87,7 @@ class Function:
         before = len(values)
         try:
             if len(points):
-                self._caller(points, values, np.zeros(len(points), bool))
+                self._call(points, values)
         except (TypeError, ValueError) as error:
             if not str(error).startswith("fun must return"):  # It is the function's own.
                 raise
@@ -90,6 +95,21 @@ class Function:
         finally:
             found = len(values) - before
             self.nfev += min(found, 1) if self._vectorized else found
+
+    def _evaluate(self, points: np.ndarray, values: list[float]) -> None:
+        caller, before = self._caller, len(values)
+        if not caller.is_plain:
+            return caller.evaluate(points, lambda result: values.extend(result.numbers))
+        try:
+            caller.call_plain(points.copy(), values)
+        except BaseException as error:
+            caller.annotated(error, points[min(len(values) - before, len(points) - 1) :])
+            raise
+
+    def with_args(self, x: np.ndarray, args: tuple[Any, ...]) -> Any:
+        """The output at one point, with other arguments than the search's."""
+        self.nfev += 1
+        return _snapshot(self._func(x, *args))
 
     def close(self) -> None:
         """End the worker processes, if there are any."""
@@ -101,8 +121,7 @@ class Function:
             if self._vectorized
             else "func(x, *args) must return a scalar value"
         )
-        kind = OutputTypeError if isinstance(error, TypeError) else OutputValueError
-        translated = kind(f"{demand} ({error})")
+        translated = RuntimeError(f"{demand} ({error})")
         vars(translated).update(vars(error))
         return translated
 
@@ -117,7 +136,8 @@ def _as_constraint(given: Any, dim: int) -> LinearConstraint | NonlinearConstrai
         )
     if isinstance(given, NonlinearConstraint):
         given = copy.copy(given)
-        given.fun = _WithArgs(given.fun, ())  # So that the polish gets copies too.
+        # So that the polish gets copies too.
+        given.fun = with_callers_errstate(_WithArgs(given.fun, ()))
     return given
 
 
@@ -125,8 +145,7 @@ class Constraints:
     def __init__(self, given: Any, dim: int, vectorized: bool, tolerance: float = 0) -> None:
         """`tolerance` is that of the components whose two limits are equal."""
         self._tolerance = tolerance
-        listed = given if isinstance(given, list | tuple) else [given]
-        self.objects = [_as_constraint(each, dim) for each in listed]
+        self.objects = [_as_constraint(each, dim) for each in as_list(given)]
         self._vectorized = vectorized
 
     def violation(self, points: np.ndarray) -> np.ndarray:
@@ -158,8 +177,8 @@ class Constraints:
     def _excesses(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """For each constraint, how far each point's components lie outside their limits."""
         for values, lower, upper in self._limited(points):
-            with np.errstate(invalid="ignore"):  # An infinite value at an infinite limit.
-                excess = np.fmax(lower - values, 0) + np.fmax(values - upper, 0)
+            # An infinite value at an infinite limit gives NaN, which `fmax` drops.
+            excess = np.fmax(lower - values, 0) + np.fmax(values - upper, 0)
             yield np.where(np.isnan(values), np.nan, excess - self._tolerance * (lower == upper))
 
     def _limited(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -169,7 +188,7 @@ class Constraints:
             try:
                 lower, upper, _ = np.broadcast_arrays(each.lb, each.ub, values[0])
             except ValueError:
-                raise OutputValueError(
+                raise RuntimeError(
                     f"a constraint returned {values.shape[1]} values for a point, but its limits "
                     f"have shapes {np.shape(each.lb)} and {np.shape(each.ub)}"
                 ) from None
@@ -183,7 +202,7 @@ class Constraints:
         values, count = np.asarray(constraint.fun(points.T.copy()), float), len(points)
         transposed = values.ndim > 1 and values.shape[-1] != count and values.size > count > 1
         if transposed or values.size % count:
-            raise OutputValueError(
+            raise RuntimeError(
                 f"a vectorized constraint must return shape (M, {count}) for x of shape "
                 f"{points.T.shape}, got {values.shape}"
             )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from arq2_jax.run.options import count
+from arq2_jax.run.checks import count
 from arq2_jax.space.bounds import Space
 
 _SAMPLERS = {"latinhypercube": "LatinHypercube", "sobol": "Sobol", "halton": "Halton"}

@@ -1,1 +1,1 @@
-"""The user's variables as flat rows, and back. Nothing else converts a point."""
+"""Converting the user's variables to flat rows and back. No other package converts a point."""

@@ -18,14 +18,12 @@ from arq2_jax.space.layout import Layout
 from arq2_jax.space.region import Region
 from arq2_jax.space.trees import array_module, is_traced, joined, require
 
-__all__ = ["Space", "array_module", "checked_dtype", "is_traced", "make_space"]
-
 VAST = 1e6  # Bounds further apart than this times max(1, |x0|) may stand in for none.
-_LEAST_STEPS_IN_SCALE = 4  # of the type's smallest at x0
+_LEAST_STEPS_IN_SCALE = 4  # A scale spans at least this many floating-point steps at x0.
 
 
 class Space(NamedTuple):
-    """The arrays after `layout` are those of `Region`; `x0` has a row for each point."""
+    """A checked search space. The arrays are as in `Region`; `x0` has a row for each point."""
 
     layout: Layout
     lower: Any
@@ -79,7 +77,7 @@ def checked_dtype(dtype: Any) -> np.dtype:
 def make_space(
     lower: Any, upper: Any, x0: Any, integer: Any, dtype: np.dtype, scale: Any = None
 ) -> Space:
-    """`lower` may be a space. With an `x0`, either bound may be None or infinite."""
+    """Check the arguments. `lower` may be a space; with an `x0`, a bound may be None or inf."""
     if scale is not None and x0 is None:
         raise TypeError("scale is the size of the first steps from x0, so it needs an x0")
     declared = declare(lower, upper, x0, integer, dtype)
@@ -109,8 +107,8 @@ def _with_bounds(
     wider = _wider_type(dtype)
     checks = []
 
-    def check(holds: Any, complaint: str) -> None:
-        checks.append(require(holds, lambda at: complaint.replace("{}", bounds_at(at), 1)))
+    def check(holds: Any, message: str) -> None:
+        checks.append(require(holds, lambda at: message.replace("{}", bounds_at(at), 1)))
 
     no_low, no_high = is_open & (wide_low == -np.inf), is_open & (wide_high == np.inf)
     check(
@@ -255,7 +253,7 @@ def _with_start(
 
 
 def _with_scale(space: Space, given: Any) -> Space:
-    """Left out, the scale is 1 where a bound is missing, and elsewhere the whole range."""
+    """Add the scale. Its default is 1 where a bound is missing, and elsewhere the whole range."""
     layout, start, dtype = space.layout, space.x0[0], space.layout.search_dtype
     xp = array_module(space.lower, space.upper, space.integer, start, given)
     most = 2.0 ** (jnp.finfo(layout.dtype).nmant + 1)
@@ -263,7 +261,7 @@ def _with_scale(space: Space, given: Any) -> Space:
     unbounded = (space.lower <= -limit) | (space.upper >= limit)
     scale = xp.where(unbounded, 1.0, np.inf)
     if given is not None:
-        stated = joined(per_variable("scale", given, layout, np.inf))
+        stated = layout.in_steps(joined(per_variable("scale", given, layout, np.inf)))
         scale = xp.where(stated == np.inf, scale, stated)
     valid = require(
         scale > 0, lambda at: f"scale must be positive, but is {scale[at]} for {layout.name(at)}"
@@ -292,7 +290,7 @@ def _with_scale(space: Space, given: Any) -> Space:
 
 
 def _with_vast_bounds(space: Space) -> Space:
-    """Open the box where finite bounds are vast beside x0. Traced bounds cannot be judged."""
+    """Mark the bounds that are very wide for the size of x0. Traced ones are used as given."""
     if is_traced(space.lower, space.upper):
         return space
     size = 1.0 if is_traced(space.x0) else np.maximum(np.abs(space.x0.astype(float)).max(axis=0), 1)

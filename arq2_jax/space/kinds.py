@@ -6,6 +6,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import numbers
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from arq2_jax.space.trees import array_module, is_array, list_shape
+from arq2_jax.space.trees import array_module, is_array, is_traced, list_shape
 
 
 class OptionsNotArraysError(TypeError):
@@ -41,9 +42,86 @@ class Numbers:
         return block.item() if python and not block.ndim else block
 
 
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """A `Real` or an `Integer` with a step. A row holds its place on the grid, a whole number."""
+
+    whole: bool
+    lower: tuple[float, ...]  # for each entry of the leaf
+    upper: tuple[float, ...]
+    step: float
+    log: bool
+    shape: tuple[int, ...]
+
+    def __str__(self) -> str:
+        if len({*zip(self.lower, self.upper, strict=True)}) > 1:
+            return f"steps of {self.step:.15g} from lower to upper"
+        return f"steps of {self.step:.15g} from {self.lower[0]:.15g} to {self.upper[0]:.15g}"
+
+    def entry(self, at: int) -> "Grid":
+        lower, upper = self.lower[at : at + 1], self.upper[at : at + 1]
+        return dataclasses.replace(self, lower=lower, upper=upper, shape=())
+
+    @functools.cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.reshape(self.lower, self.shape), np.reshape(self.upper, self.shape)
+
+    @functools.cached_property
+    def first(self) -> np.ndarray:
+        """The place of `lower`. On a log scale, places are about in proportion to values."""
+        lower, _ = self._ends
+        return np.maximum(np.round(lower / self.step), 1) if self.log else np.zeros(self.shape)
+
+    @functools.cached_property
+    def last(self) -> np.ndarray:
+        """The last place. Rounding must not lose `upper`: 0.3 / 0.1 is 2.9999999999999996."""
+        lower, upper = self._ends
+        slack = np.minimum(4 * np.finfo(float).eps * (abs(lower) + abs(upper)) / self.step, 0.25)
+        return np.asarray(self.first + np.floor((upper - lower) / self.step + slack))
+
+    @functools.cached_property
+    def _fraction(self) -> tuple[np.ndarray, float, float]:
+        """`lower` and `step` as whole numbers over a power of ten, so that 3 × 0.1 is 0.3."""
+        given = np.append(self.lower, self.step)
+        for power in (10.0**digits for digits in range(23)):
+            scaled = np.round(given * power)
+            if abs(scaled).max() > 2**50:
+                break
+            if (scaled / power == given).all():
+                return scaled[:-1].reshape(self.shape), float(scaled[-1]), power
+        return self._ends[0], self.step, 1.0
+
+    def value(self, block: Any, python: bool) -> Any:
+        xp = np if isinstance(block, np.ndarray | np.generic) else jnp
+        dtype = np.dtype(np.float32) if block.dtype.itemsize < 4 else block.dtype
+
+        def typed(numbers: Any) -> Any:
+            return xp.broadcast_to(np.asarray(numbers, dtype), block.shape)
+
+        start, step, power = map(typed, self._fraction)
+        steps = block.astype(dtype) - typed(self.first)
+        # XLA would multiply by the reciprocal of a constant, which is not exact.
+        values = (start + steps * step) / xp.where(steps < 0, typed(1), power)
+        values = xp.clip(values, *map(typed, self._ends)).astype(block.dtype)
+        return Numbers(self.whole).value(xp.asarray(values), python)
+
+    def places(self, values: Any) -> Any:
+        """The inverse of `value`, with NaN for what is not on the grid."""
+        xp, lower = array_module(values), self._ends[0]
+        is_float = jnp.issubdtype(values.dtype, jnp.floating)
+        rounding = float(jnp.finfo(values.dtype if is_float else float).eps)
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = values.astype(float)
+            steps = (values - xp.broadcast_to(lower, values.shape)) / self.step
+            slack = 1e-3 + 2 * rounding * (abs(values) / self.step + abs(steps))
+            places = xp.round(steps) + xp.broadcast_to(self.first, values.shape)
+            fits = (abs(steps - xp.round(steps)) <= slack) & (xp.round(steps) >= 0)
+        return xp.where(fits & (places <= xp.broadcast_to(self.last, values.shape)), places, np.nan)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Held:
-    """Objects of the user's, made fit for a key."""
+    """The user's objects, wrapped so that a layout can be hashed and compared."""
 
     held: tuple[Any, ...]
 
@@ -120,7 +198,7 @@ class Options(_Held):
         return np.fromiter(self.held, object, len(self.held))[index]
 
     def find(self, given: Any) -> int | None:
-        """The place of an option. One of the same type comes first: 1, 1.0 and True may all be."""
+        """The index of an option. One of the same type wins, since 1, 1.0 and True are equal."""
         for matches in (is_same_option, _is_equal, _is_rounded):
             for place, option in enumerate(self.held):
                 if matches(option, given):
@@ -132,6 +210,24 @@ def is_same_option(one: Any, other: Any) -> bool:
     return one is other or (type(one) is type(other) and _is_equal(one, other))
 
 
+def option_hash(option: Any) -> int:
+    """A hash that agrees with `is_same_option`, also for lists, dictionaries and arrays."""
+    with contextlib.suppress(TypeError):
+        return hash(option)
+    if is_array(option) and not is_traced(option):
+        return option_hash([each for each in np.ravel(option).tolist() if each == each])
+    if isinstance(option, list | tuple):
+        return hash(tuple(map(option_hash, option)))
+    if isinstance(option, set):
+        return hash(frozenset(option))
+    if dataclasses.is_dataclass(option):
+        fields = (field for field in dataclasses.fields(option) if field.compare)
+        return option_hash([getattr(option, field.name) for field in fields])
+    if isinstance(option, dict):
+        return hash(frozenset((key, option_hash(entry)) for key, entry in option.items()))
+    return 0
+
+
 def _is_equal(one: Any, other: Any) -> bool:
     with contextlib.suppress(TypeError, ValueError):
         if is_array(one) or is_array(other):
@@ -141,11 +237,11 @@ def _is_equal(one: Any, other: Any) -> bool:
 
 
 def _is_rounded(option: Any, given: Any) -> bool:
-    """A float32 result holds the option 0.1 as 0.10000000149."""
+    """Whether `given` is the option after rounding, as float32 holds 0.1 as 0.10000000149."""
     if not jnp.issubdtype(getattr(given, "dtype", int), jnp.floating):
         return False
     numeric = isinstance(option, numbers.Real) or is_array(option) or list_shape(option)
     return bool(numeric) and _is_equal(np.asarray(option).astype(given.dtype), given)
 
 
-Kind = Floats | Numbers | Constant | Options
+LeafKind = Floats | Numbers | Grid | Constant | Options

@@ -1,4 +1,4 @@
-"""The points of a discrete space, and a way to one that has not been tried."""
+"""The points of a discrete space, and the search for a nearby one that has not been tried."""
 
 import math
 import random
@@ -8,12 +8,12 @@ import numpy as np
 
 from arq2_jax.space.region import Region
 
-Site = tuple[int, ...]  # for each variable, the place of its value among those that it may take
-_WALKS = 48  # from a point that is taken, before any free one will do
+Site = tuple[int, ...]  # a point: for each variable, the index of its value
+_WALKS = 48  # random moves from a taken point, before any free point is accepted
 
 
 class Lattice:
-    """The variables are the integer coordinates, then the choices. The rest are fixed."""
+    """A discrete space. Its variables are the integer coordinates, then the choices."""
 
     def __init__(self, region: Region) -> None:
         self._lower, upper = np.asarray(region.lower), np.asarray(region.upper)
@@ -28,6 +28,10 @@ class Lattice:
     def variables(self) -> int:
         return len(self._sizes)
 
+    @property
+    def count(self) -> int:
+        return math.prod(self._sizes)
+
     def sites(self, rows: np.ndarray) -> list[Site]:
         chosen = [rows[:, first:end].argmax(axis=1) for first, end in self._choices]
         places = np.column_stack([rows[:, self._whole].astype(np.int64) - self._least, *chosen])
@@ -40,22 +44,22 @@ class Lattice:
             row[first + place] = 1
         return row
 
-    def near(self, site: Site, taken: Container[Site], chance: random.Random) -> Site:
+    def near(self, site: Site, taken: Container[Site], rng: random.Random) -> Site:
         """A site that is not taken, and is close to this one if it can be."""
         for attempt in range(_WALKS):
             moved, reach = list(site), 1 + attempt // 6
-            for at in chance.choices(self._movable, k=chance.randint(1, reach)):
+            for at in rng.choices(self._movable, k=rng.randint(1, reach)):
                 size = self._sizes[at]
                 if at < len(self._whole):
-                    step = chance.choice((-1, 1)) * chance.randint(1, 2 ** (reach - 1))
+                    step = rng.choice((-1, 1)) * rng.randint(1, 2 ** (reach - 1))
                     moved[at] = min(max(moved[at] + step, 0), size - 1)
                 else:
-                    moved[at] = chance.randrange(size)
+                    moved[at] = rng.randrange(size)
             if tuple(moved) not in taken:
                 return tuple(moved)
         # Steps that share no factor with the count visit every site.
-        count = math.prod(self._sizes)
-        number, stride = chance.randrange(count), chance.randrange(count)
+        count = self.count
+        number, stride = rng.randrange(count), rng.randrange(count)
         while math.gcd(stride, count) != 1:
             stride += 1
         everywhere = (self._numbered((number + turn * stride) % count) for turn in range(count))

@@ -4,13 +4,20 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from arq2_jax.space.kinds import Constant, Floats, Kind, Numbers, Options, OptionsNotArraysError
+from arq2_jax.space.kinds import (
+    Constant,
+    Floats,
+    Grid,
+    LeafKind,
+    Numbers,
+    Options,
+    OptionsNotArraysError,
+)
 from arq2_jax.space.trees import Path
 
 
@@ -18,7 +25,7 @@ class Part(NamedTuple):
     """One leaf, and its place in a row."""
 
     path: Path
-    kind: Kind
+    kind: LeafKind
     shape: tuple[int, ...]
     place: slice
 
@@ -30,12 +37,16 @@ class Part(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A row holds values: no logarithms, whole numbers rounded, and a choice as 0s and a 1."""
+    """The structure of a point, and where each of its leaves lies in a row.
+
+    A row holds values: no logarithms, and whole numbers rounded. A choice is one-hot, and a
+    variable with a step is its place on its grid.
+    """
 
     structure: Any  # a PyTreeDef
     shapes: tuple[tuple[int, ...], ...]  # (0,) for a constant, and (options,) for a choice
     dtype: np.dtype  # of the points that the user sees
-    kinds: tuple[Kind, ...] = ()  # empty if every leaf is an array of that type
+    kinds: tuple[LeafKind, ...] = ()  # empty if every leaf is an array of that type
 
     @functools.cached_property
     def dim(self) -> int:
@@ -65,10 +76,27 @@ class Layout:
         places = (part.place for part in self.parts if isinstance(part.kind, Options))
         return tuple((place.start, place.stop) for place in places)
 
+    def grids(self) -> dict[int, Grid]:
+        """The grid of each coordinate that has one."""
+        return {
+            at: part.kind.entry(entry)
+            for part in self.parts
+            if isinstance(part.kind, Grid)
+            for entry, at in enumerate(range(part.place.start, part.place.stop))
+        }
+
+    def in_steps(self, lengths: Any) -> Any:
+        """Lengths in the user's values, such as `scale`, as lengths in a row."""
+        steps = np.ones(self.dim)
+        for part in self.parts:
+            if isinstance(part.kind, Grid) and not part.kind.log:
+                steps[part.place] = part.kind.step
+        return lengths / steps
+
     @property
     def is_typed(self) -> bool:
         """Whether it comes from a space of `Real`, `Integer` and `Choice`."""
-        return any(isinstance(kind, Numbers | Options) for kind in self.kinds)
+        return any(isinstance(kind, Numbers | Grid | Options) for kind in self.kinds)
 
     @functools.cached_property
     def is_flat(self) -> bool:
@@ -122,13 +150,13 @@ class Layout:
     @functools.cached_property
     def columns(self) -> list[str]:
         """A name for each single variable: "rate", "kernel", "weights[1,0]", "x[2]"."""
-        return [name for name, _, _ in self._singles()]
-
-    @property
-    def constants(self) -> dict[str, Any]:
-        """The leaves that are not searched, by label."""
-        labelled = zip(self.labels, self.parts, strict=True)
-        return {label: p.kind.held[0] for label, p in labelled if isinstance(p.kind, Constant)}
+        names = []
+        for label, (_, kind, shape, _) in zip(self.labels, self.parts, strict=True):
+            if isinstance(kind, Options) or not shape:
+                names.append(label)
+            else:
+                names += [f"{label}[{','.join(map(str, at))}]" for at in np.ndindex(shape)]
+        return names
 
     def by_name(self, row: Any) -> dict[str, Any]:
         """Each of `columns` with its value in one row: a float, an int, or an option."""
@@ -138,35 +166,8 @@ class Layout:
             if isinstance(part.kind, Options):
                 values.append(part.kind.value(row[part.place], python=True))
             else:
-                values.extend(part.kind.value(row[part.place], python=False).tolist())
+                values.extend(_leaf(part, row, python=False).ravel().tolist())
         return dict(zip(self.columns, values, strict=True))
-
-    def row_from(self, values: Mapping[str, Any]) -> np.ndarray:
-        """The row for which `by_name` gives these values. Each may also be given as its `str`."""
-        row = np.zeros(self.dim, self.search_dtype)
-        for name, kind, at in self._singles():
-            if name not in values:
-                raise ValueError(f"there is no value for the variable {name}")
-            value = values[name]
-            if not isinstance(kind, Options):
-                row[at] = float(value)
-                continue
-            place = kind.find(value)
-            texts = list(map(str, kind.held))
-            if place is None and isinstance(value, str) and texts.count(value) == 1:
-                place = texts.index(value)
-            if place is None:
-                raise ValueError(f"{name} is {value!r}, which is not one of its options")
-            row[at + place] = 1
-        return row
-
-    def _singles(self) -> Iterator[tuple[str, Kind, int]]:
-        for label, (_, kind, shape, place) in zip(self.labels, self.parts, strict=True):
-            if isinstance(kind, Options) or not shape:
-                yield label, kind, place.start
-            else:
-                for at, index in enumerate(np.ndindex(shape), place.start):
-                    yield f"{label}[{','.join(map(str, index))}]", kind, at
 
     # A point inside a result, which must be a pytree of arrays to leave `jit`.
 
@@ -186,10 +187,10 @@ class Layout:
         return jax.tree.unflatten(self.structure, every)
 
     def as_python(self, point: Any) -> Any:
-        """A point that was cut from several in NumPy, as `unflatten` gives one alone."""
+        """A point indexed out of a NumPy batch, with Python's values as `unflatten` gives them."""
         leaves = self.structure.flatten_up_to(point)
         for at, (leaf, part) in enumerate(zip(leaves, self.parts, strict=True)):
-            if isinstance(part.kind, Numbers) and isinstance(leaf, np.generic):
+            if isinstance(part.kind, Numbers | Grid) and isinstance(leaf, np.generic):
                 leaves[at] = leaf.item()
             elif isinstance(part.kind, Options) and isinstance(leaf, np.generic):
                 place = part.kind.find(leaf.item())
@@ -197,7 +198,7 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _is_static(kind: Kind) -> bool:
+def _is_static(kind: LeafKind) -> bool:
     return isinstance(kind, Constant) and not kind.is_array
 
 

@@ -13,7 +13,7 @@ from arq2_jax.operators.box import Box
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """Flat arrays in the user's values. What is None is not compiled at all."""
+    """The space as flat arrays, in the user's values. A field that is None adds no code."""
 
     lower: Array
     upper: Array
@@ -24,12 +24,12 @@ class Region:
     start: Array | None = None
     scale: Array | None = None  # opens the box; infinite where the whole range is searched
     # The coordinates whose bounds are so far from x0 that they may stand in for none. Their scale
-    # is the size of x0, and does not count at first: see run/homing.py.
+    # is the size of x0, and does not count at first: see run/wide_bounds.py.
     vast: Array | None = None
     choices: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata={"static": True})
 
     def box(self, centre: Array | None = None, scale: Array | None = None) -> Box:
-        """The box in which a search begins, or an open one elsewhere.
+        """The box in which a search begins, or an open one of `scale` around `centre`.
 
         Integer coordinates get half a unit more at each end: all values are equally likely.
         """

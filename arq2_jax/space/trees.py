@@ -25,12 +25,12 @@ def is_array(node: Any) -> bool:
     return isinstance(node, np.ndarray | jax.Array)
 
 
-def require(holds: Any, complaint: Callable[..., str]) -> Any:
+def require(holds: Any, message: Callable[..., str]) -> Any:
     """Whether all of `holds` is true. If it is concrete and is not, raise at the first index."""
     if is_traced(holds):
         return holds.all()
     if not holds.all():
-        raise ValueError(complaint(*map(int, np.unravel_index(np.argmin(holds), holds.shape))))
+        raise ValueError(message(*map(int, np.unravel_index(np.argmin(holds), holds.shape))))
     return np.True_
 
 
@@ -52,6 +52,8 @@ def flatten(tree: Any) -> tuple[list[tuple[Path, Any]], Any]:
 
 
 def as_array(name: str, leaf: Any, kinds: tuple[Any, ...] = REALS) -> Any:
+    if np.ma.is_masked(leaf):
+        leaf = np.where(leaf.mask, np.nan, leaf.data)
     try:
         array = array_module(leaf).asarray(leaf)
         if array.dtype == object and all(isinstance(x, numbers.Real) for x in array.flat):
@@ -75,7 +77,7 @@ def spread(name: str, array: Any, shape: tuple[int, ...]) -> Any:
 
 
 def joined(leaves: Sequence[Any]) -> Any:
-    """Join along the last axis, in the widest floating type at hand."""
+    """Join along the last axis, in the widest floating type available."""
     xp = array_module(leaves)
     return xp.concatenate([xp.asarray(leaf, dtype=float) for leaf in leaves], axis=-1)
 

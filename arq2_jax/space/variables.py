@@ -13,6 +13,7 @@ class Range:
     _: dataclasses.KW_ONLY
     log: bool = False
     shape: int | tuple[int, ...] = ()
+    step: float | None = None
 
 
 class Real(Range):
@@ -23,14 +24,18 @@ class Real(Range):
             may be infinite if the search has an `x0`.
         log: Search the logarithm, so that every decade gets the same attention.
         shape: The shape of the array. Left out, it is that of the ends.
+        step: Allow only `lower`, `lower + step` and so on, as far as `upper`.
     """
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Integer(Range):
     """A whole number, or an array of them, with both ends included. The arguments are `Real`'s.
 
     A JAX objective gets an integer array. A host objective gets an `int` for a scalar.
     """
+
+    step: int = dataclasses.field(default=1, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

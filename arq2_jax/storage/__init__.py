@@ -1,1 +1,1 @@
-"""What outlives a call: checkpoints, their migrations, and the identity of a call."""
+"""Files: checkpoints with their journals and migrations, the log, and tables of results."""

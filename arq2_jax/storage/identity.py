@@ -1,8 +1,9 @@
-"""What a checkpoint records of a call, so that it can refuse another."""
+"""The identity of a call, which a checkpoint stores so that it can refuse another call."""
 
 import dataclasses
 import functools
 import json
+import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,14 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from arq2_jax.compile.formula import digest_of
+from arq2_jax.compile.tracing import Scorer
+from arq2_jax.host.function import Host
 from arq2_jax.methods import Method
-from arq2_jax.objective.formula import digest_of
-from arq2_jax.objective.host import Host
-from arq2_jax.objective.tracing import Scorer
 from arq2_jax.run.job import Job
-from arq2_jax.run.options import Options
+from arq2_jax.run.options import CallOptions
 from arq2_jax.space.layout import Layout
-from arq2_jax.storage import evidence
+from arq2_jax.storage import formula_fingerprint
+from arq2_jax.storage.recheck import Recheck
 
 _DEEPEST = 8  # levels of objects within objects that are looked at
 
@@ -28,7 +30,7 @@ class Identity:
     def __init__(
         self,
         fun: Any,
-        options: Options,
+        options: CallOptions,
         method: Method,
         job: Job,
         scorer: Scorer,
@@ -50,34 +52,38 @@ class Identity:
             "bounds": digest((job.lower, job.upper)),
             "seeds": digest(keys),
             "args": digest((options.args, bound)),
-            **Options.recorded(job),
+            **CallOptions.recorded(job),
             "on_error": "nan" if job.counts_failures else "raise",
         }
         self.call = json.loads(json.dumps(call, default=digest))
-        self.formulas = evidence.collect(job, scorer)
+        self.formulas = formula_fingerprint.collect(job, scorer)
+        self.recheck = Recheck(fun, options, scorer)
         self._first_defaults = {
             f"setting {name}": value
-            for name, value in method._first_defaults.items()
+            for name, value in method.first_defaults.items()
             if self.call[f"setting {name}"] == getattr(type(method), name)
         }
 
-    def header(self) -> dict[str, Any]:
-        return {"call": self.call, "formulas": self.formulas}
+    def header(self, *, last: bool) -> dict[str, Any]:
+        fingerprints = self.recheck.fingerprints(used=last)
+        return {"call": self.call, "formulas": self.formulas, "fingerprints": fingerprints}
 
     def differences(self, header: dict[str, Any]) -> list[str]:
         stored, formulas = header["call"], header.get("formulas", {})
         if header["version"] == 1:
             left = (name for name, old in self._first_defaults.items() if stored.get(name) == old)
             stored = stored | {name: self.call[name] for name in left}
+        if stored.get("budget", math.inf) < self.call["budget"]:
+            stored = stored | {"budget": self.call["budget"]}
         return [
             f"{name} (there {_brief(stored.get(name))}, here {_brief(value)})"
             for name, value in self.call.items()
             # A search that a failure has ended may go on, and count its failures from now.
             if stored.get(name) != value and (name, value) != ("on_error", "nan")
-        ] or evidence.differences(formulas, self.formulas)
+        ] or formula_fingerprint.differences(formulas, self.formulas)
 
     def caveat(self, header: dict[str, Any]) -> str:
-        doubts = evidence.doubts(header.get("formulas", {}), self.formulas)
+        doubts = formula_fingerprint.doubts(header.get("formulas", {}), self.formulas)
         return "".join(f"; {doubt}" for doubt in doubts)
 
 

@@ -1,4 +1,4 @@
-"""The evaluations that have finished since a checkpoint was saved. See docs/long-runs.md."""
+"""The journal: evaluations that finished since a checkpoint was saved. See docs/formats.md."""
 
 import base64
 import contextlib
@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from arq2_jax.engines.findings import Found
-from arq2_jax.engines.lots import Hand
-from arq2_jax.objective.auxiliary import Carrying
-from arq2_jax.objective.host import Outcome
-from arq2_jax.storage import plain
+from arq2_jax.host.auxiliary import ValueWithAux
+from arq2_jax.host.batches import SubBatch
+from arq2_jax.host.caller import CallResult
+from arq2_jax.host.stored_terms import Found
+from arq2_jax.storage import files, plain
 
 FORMAT, VERSION = "arq2-jax journal", 1
-_WORK_PER_SYNC = 20  # A write outlives the process at once, and a power cut once it is synced.
+_WORK_PER_SYNC = 20  # A write that is not yet synced survives a crash, but not a power cut.
 
 
 class Journal:
@@ -32,7 +32,7 @@ class Journal:
         self._file: Any = None
         self._next_sync = 0.0
 
-    def read(self, token: str | None, kind: np.dtype) -> Iterator[tuple[int, np.ndarray, Any, Any]]:
+    def read(self, token: str, kind: np.dtype) -> Iterator[tuple[int, np.ndarray, Any, Any]]:
         """Each call's run, entries, aux and terms. A line that a crash has torn is left out."""
         if not self.path.exists():
             return
@@ -43,7 +43,7 @@ class Journal:
                     f"{self.path} has the newer format version {header['version']}; upgrade "
                     "arq2-jax. The file is unchanged."
                 )
-            if token is None or header.get("token") != token:
+            if header.get("token") != token:
                 return
             for record in filter(None, map(_decoded, file)):
                 entries = np.frombuffer(base64.b64decode(record["entries"]), kind)
@@ -51,18 +51,18 @@ class Journal:
                 yield record["run"], entries, plain.from_json(record.get("aux")), terms
 
     def restart(self, token: str) -> None:
-        """Once a save with this token holds all that came before."""
+        """Empty the journal, after a save with this token has stored all that it held."""
         if self._file is None:
             self._file = self.path.open("ab")
         self._file.truncate(0)
         self._append({"format": FORMAT, "version": VERSION, "token": token})
         self.has_news = False
 
-    def note(self, lane: int, hand: Hand, outcome: Outcome, *, kept: bool) -> None:
-        record = {"run": lane, "entries": _as_text(hand.entries)}
+    def note(self, index: int, sub_batch: SubBatch, outcome: CallResult) -> None:
+        record = {"run": index, "entries": _as_text(sub_batch.entries)}
         if outcome.terms:
             record["terms"] = list(map(terms_as_json, outcome.terms))
-        if isinstance(outcome.numbers[0], Carrying):
+        if isinstance(outcome.numbers[0], ValueWithAux):
             with contextlib.suppress(plain.NotPlainError):
                 record["aux"] = plain.as_json([each.aux for each in outcome.numbers])  # type: ignore[attr-defined]
         self.has_news = True
@@ -83,7 +83,7 @@ class Journal:
             with contextlib.suppress(OSError):  # A write that failed has been reported.
                 self._file.close()
             if not self.has_news:
-                self.path.unlink(missing_ok=True)
+                files.discard(self.path)
 
 
 def _as_text(array: np.ndarray) -> str:

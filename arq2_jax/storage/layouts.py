@@ -8,7 +8,7 @@ import numpy as np
 
 from arq2_jax.space import trees
 from arq2_jax.space.forms.typed import options_of
-from arq2_jax.space.kinds import Constant, Floats, Kind, Numbers, Options
+from arq2_jax.space.kinds import Constant, Floats, Grid, LeafKind, Numbers, Options
 from arq2_jax.space.layout import Layout
 from arq2_jax.space.variables import Choice
 from arq2_jax.storage import plain
@@ -42,11 +42,13 @@ def from_json(saved: dict[str, Any], like: Any) -> Layout:
     return dataclasses.replace(layout, kinds=tuple(read))
 
 
-def _kind_as_json(kind: Kind) -> dict[str, Any]:
+def _kind_as_json(kind: LeafKind) -> dict[str, Any]:
     if isinstance(kind, Floats):
         return {"floats": None if kind.dtype is None else kind.dtype.name}
     if isinstance(kind, Numbers):
         return {"whole": kind.whole}
+    if isinstance(kind, Grid):
+        return {"grid": dataclasses.asdict(kind)}
     try:
         held = plain.as_json(kind.held)
     except plain.NotPlainError as error:
@@ -54,12 +56,14 @@ def _kind_as_json(kind: Kind) -> dict[str, Any]:
     return {"constant" if isinstance(kind, Constant) else "options": held}
 
 
-def _kind_from_json(saved: dict[str, Any], shape: Any, like: Any, has_like: bool) -> Kind:
+def _kind_from_json(saved: dict[str, Any], shape: Any, like: Any, has_like: bool) -> LeafKind:
     ((form, content),) = saved.items()
     if form == "floats":
         return Floats(None if content is None else np.dtype(content))
     if form == "whole":
         return Numbers(content)
+    if form == "grid":
+        return Grid(**content | {key: tuple(content[key]) for key in ("lower", "upper", "shape")})
     try:
         return _HOLDERS[form](plain.from_json(content))
     except plain.NotPlainError as error:

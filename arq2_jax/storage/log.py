@@ -1,5 +1,6 @@
 """The log: a CSV file with a row for each evaluation of a host objective."""
 
+import collections
 import csv
 import io
 import math
@@ -11,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from arq2_jax.engines.lots import FINISHED, Hand
-from arq2_jax.objective.host import Outcome
+from arq2_jax.host.batches import FINISHED, SubBatch
+from arq2_jax.host.caller import CallResult
+from arq2_jax.notices import warn
 from arq2_jax.run.job import Job
 from arq2_jax.space.kinds import Options
 from arq2_jax.space.layout import Layout
+from arq2_jax.storage.text import decoded
 
 BEFORE, AFTER = ("run", "number"), ("value", "violation", "seconds", "outcome")
 
@@ -23,6 +26,11 @@ _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # What a spreadsheet would run, or turn into a number, a date or a truth value.
 _NOT_LEFT_ALONE = re.compile(rf"(?![^\W\d])|(true|false)\s*$|({_MONTHS})[a-z]*[-/. ]*\d", re.I)
 _LONGEST_OUTCOME = 1000
+_HEADER = re.compile(f"(\ufeff)?{','.join(BEFORE)},[^\r]*?,{','.join(AFTER)}\r?\n".encode())
+# The first bytes of a character in UTF-8, at the end of a line.
+_CUT_CHARACTER = re.compile(
+    rb"(?:[\xc2-\xdf]|[\xe0-\xef][\x80-\xbf]?|[\xf0-\xf4][\x80-\xbf]{0,2})(?=\n|\Z)"
+)
 
 
 def as_text(text: str) -> str:
@@ -52,7 +60,8 @@ def option_cells(options: Sequence[Any]) -> list[str]:
         return as_text(re.sub(r" at 0x[0-9a-fA-F]+>", ">", str(text)))
 
     cells = list(map(cell, options))
-    return [c if cells.count(c) == 1 else f"{c} #{at + 1}" for at, c in enumerate(cells)]
+    counts = collections.Counter(cells)
+    return [c if counts[c] == 1 else f"{c} #{at + 1}" for at, c in enumerate(cells)]
 
 
 def choices_by_column(layout: Layout) -> dict[str, Options]:
@@ -60,8 +69,36 @@ def choices_by_column(layout: Layout) -> dict[str, Options]:
     return {label: part.kind for label, part in labelled if isinstance(part.kind, Options)}
 
 
+def is_log(data: bytes) -> bool:
+    return _HEADER.match(data) is not None
+
+
+def whole_rows(path: Path, data: bytes) -> str:
+    """The text of a log, with an empty line for each row that a full disk or a crash cut short."""
+    lines = list(io.StringIO(decoded(path, _CUT_CHARACTER.sub(b"", data)), newline=""))
+    width, at, torn = len(next(csv.reader(lines))), 0, []
+    while at < len(lines):
+        # A new reader for each row, since an open quotation mark swallows the rows after it.
+        reader = csv.reader(map(lines.__getitem__, range(at, len(lines))), strict=True)
+        try:
+            is_whole = len(next(reader)) >= width
+        except csv.Error:
+            is_whole = False
+        if not is_whole and re.match(r"\s*[^\s#]", lines[at]):
+            lines[at] = "\r\n"
+            torn.append(at + 1)
+        at += reader.line_num if is_whole else 1
+    if torn:
+        more = f" So are {len(torn) - 1} more." * (len(torn) > 1)
+        warn(
+            f"{path}, line {torn[0]}: the row was cut short, as by a full disk, and is "
+            f"skipped.{more}",
+        )
+    return "".join(lines)
+
+
 class Log:
-    """It is only ever added to. A file with other columns is refused."""
+    """The file, which is only appended to. One with other columns is refused."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self._layout = layout
@@ -78,11 +115,12 @@ class Log:
         mark = b"" if header.isascii() and all(map(str.isascii, cells)) else "\ufeff".encode()
         path.parent.mkdir(parents=True, exist_ok=True)
         self._file = path.open("a+b", buffering=0)
-        if not self._file.seek(0, os.SEEK_END):
-            self.write(mark + header)
-            return
         self._file.seek(0)
-        start = self._file.read(len(header) + 4).removeprefix("\ufeff".encode())
+        start, self._torn = self._file.read(len(header) + 4), False
+        if (mark + header).startswith(start):  # It is new, or ends within its header.
+            self.write((mark + header)[len(start) :])
+            return
+        start = start.removeprefix("\ufeff".encode())
         if not start.replace(b"\r\n", b"\n").startswith(header.replace(b"\r\n", b"\n")):
             self.close()
             raise ValueError(
@@ -90,8 +128,7 @@ class Log:
                 f"({header.decode().strip()[:200]}). It is unchanged; choose another path."
             )
         self._file.seek(-1, os.SEEK_END)
-        if self._file.read(1) != b"\n":
-            self.write(b"\n")
+        self._torn = self._file.read(1) != b"\n"
 
     def row(
         self,
@@ -115,34 +152,37 @@ class Log:
         return _encoded([[run, number, *variables, value, violation, f"{seconds:.6f}", outcome]])
 
     def write(self, rows: bytes) -> None:
+        """Append rows. After a write that was cut short, they begin on a new line."""
+        rows, self._torn = b"\n" * self._torn + rows, True
         while rows:
             rows = rows[self._file.write(rows) :]
+        self._torn = False
 
     def close(self) -> None:
         self._file.close()
 
 
-class Scribe:
-    """Writes a row to a log whenever an evaluation of the host engine ends."""
+class LogWriter:
+    """Writes a row to a log whenever an evaluation of the host driver ends."""
 
     def __init__(self, path: Path, layout: Layout, job: Job) -> None:
         self._log, self._job = Log(path, layout), job
         self._halfway: dict[tuple[int, int], tuple[float, str]] = {}  # after the constraints
 
-    def note(self, lane: int, hand: Hand, outcome: Outcome, *, kept: bool) -> None:
+    def note(self, index: int, sub_batch: SubBatch, outcome: CallResult, *, kept: bool) -> None:
         error, rows = outcome.error, []
-        for entry, point in zip(hand.entries, hand.points, strict=True):
+        for entry, point in zip(sub_batch.entries, sub_batch.points, strict=True):
             number = int(entry["number"])
-            seconds, text = self._halfway.pop((lane, number), (0, "ok"))
-            seconds += outcome.seconds / len(hand.places)
+            seconds, text = self._halfway.pop((index, number), (0, "ok"))
+            seconds += outcome.seconds / len(sub_batch.places)
             text = text if error is None else f"{type(error).__name__}: {error}"
             if kept and entry["stage"] != FINISHED:
-                self._halfway[lane, number] = seconds, text
+                self._halfway[index, number] = seconds, text
                 continue
             value = 0 - entry["value"] if self._job.maximized else entry["value"]
             violation = float(entry["violation"]) if kept and self._job.constrained else None
             value = float(value) if kept else math.nan
-            rows.append(self._log.row(lane, number, point, value, violation, seconds, text))
+            rows.append(self._log.row(index, number, point, value, violation, seconds, text))
         self._log.write(b"".join(rows))
 
     def close(self) -> None:

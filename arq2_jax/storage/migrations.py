@@ -1,7 +1,7 @@
-"""From each released version of a checkpoint's arrays to the next.
+"""Migrations of a checkpoint's arrays, from each released version to the next.
 
 These cover what a run holds beside its method's state. That has a version and a chain of its own,
-in `Method._migrations`. All see one run at a time.
+in `Method.state_migrations`. All see one run at a time.
 """
 
 import re
@@ -31,7 +31,7 @@ VERSION = 1 + len(_CHAIN)
 
 
 def state_version(method: Method) -> int:
-    return 1 + len(method._migrations)
+    return 1 + len(method.state_migrations)
 
 
 def migrated(arrays: Arrays, version: int, method: Method, version_of_state: int) -> Arrays:
@@ -40,7 +40,7 @@ def migrated(arrays: Arrays, version: int, method: Method, version_of_state: int
     state = {
         name.removeprefix("state/"): x for name, x in arrays.items() if name.startswith("state/")
     }
-    for migrate_state in method._migrations[version_of_state - 1 :]:
+    for migrate_state in method.state_migrations[version_of_state - 1 :]:
         state = migrate_state(state)
     rest = {name: array for name, array in arrays.items() if not name.startswith("state/")}
     return rest | {f"state/{name}": np.asarray(array) for name, array in state.items()}

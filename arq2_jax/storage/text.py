@@ -1,37 +1,40 @@
-"""Text files, and the numbers in them, as people type and save them."""
+"""Reads text files, and the numbers in them, as people type and save them."""
 
-import codecs
 import math
 import re
 import unicodedata
 from pathlib import Path
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+import charset_normalizer
+
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # likeliest first
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NUMBER = re.compile(r"([-+]?)([\d.,' ]*\d[.,]?)(?:[eEdD]([-+]?\d+))?", re.ASCII)
 
 
 def read_text(path: Path, most_bytes: int) -> str:
+    return decoded(path, read_bytes(path, most_bytes))
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     with path.open("rb") as file:
         data = file.read(most_bytes + 1)
     if len(data) > most_bytes:
         raise ValueError(f"{path} is larger than the limit of {most_bytes // 10**6} MB")
     if data.startswith(_WORKBOOKS):
         raise ValueError(f"{path} is a workbook or an archive; save it as plain text, such as CSV")
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings[:1] or ["utf-8", "cp1252"]:
-        try:
-            return data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
-        except UnicodeDecodeError:
-            continue
-    raise ValueError(f"{path} is not text in a known encoding; save it as UTF-8")
+    return data
+
+
+def decoded(path: Path, data: bytes) -> str:
+    found = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=1, preemptive_behaviour=False
+    )
+    if not found:
+        raise ValueError(f"{path} is not text in a known encoding; save it as UTF-8")
+    # Its own ranking judges prose, and reads a table with one "Δ" in UTF-8 as cp1252.
+    best = min(found, key=lambda each: ("\0" in str(each)[:20], _ENCODINGS.index(each.encoding)))
+    return str(best).lstrip("\ufeff").rstrip("\x1a\0")
 
 
 def folded(name: str) -> str:

@@ -317,7 +317,7 @@ def _title(ax: Axes, cell: Cell) -> None:
 
 
 def _rounded_values(cell: Cell) -> np.ndarray:
-    """To ten digits, or an axis would zoom in on the last bits of equal values."""
+    """Final values to ten digits, or an axis would zoom in on the last bits of equal values."""
     return np.array([float(f"{value:.10g}") for value in cell.values])
 
 

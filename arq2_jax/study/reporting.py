@@ -89,7 +89,7 @@ class _Files:
             return key
         plain = store.file_name(study)
         alike = sum(store.file_name(other).lower() == plain.lower() for other in self.studies)
-        # Where plain letters would not tell the study, its folder's own name does.
+        # If the ASCII form is empty or ambiguous, use the folder's own name.
         return f"{plain if plain and alike == 1 else study[:_PREFIX_LENGTH]}-{key}"
 
 
@@ -120,7 +120,7 @@ def _tables(study: Study, *, beside_paper: bool) -> dict[str, Table]:
 
 
 def _section(study: Study, name: str, files: _Files) -> Iterator[str]:
-    # The paper's figures each have their own kind; its tables would only repeat themselves there.
+    # An experiment for one of the paper's figures shows that figure alone, and no paper's tables.
     only = name if name in EXPERIMENTS and name != "tables" else None
     made = _tables(study, beside_paper=only is None)
     yield f"<p>{html.escape(repr(study))}.</p>"

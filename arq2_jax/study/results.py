@@ -1,4 +1,4 @@
-"""What a study found: its cells, and the settings under which they may stand together."""
+"""A study's results: its cells, and the checks that they were run with the same settings."""
 
 import math
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arq2_jax.methods import METHODS
-from arq2_jax.storage import evidence
+from arq2_jax.storage import formula_fingerprint
 from arq2_jax.study.statistics import Summary, summarize
 
 Setup = dict[str, Any]
@@ -118,7 +118,7 @@ class Study:
                 self.problems.append(problem)
 
     def add(self, cell: Cell) -> None:
-        """Take in a finished cell, unless its names already stand for other settings."""
+        """Add a finished cell, unless its names already stand for other settings."""
         for kind, label in (("method", cell.method), ("problem", cell.problem)):
             self.check(kind, label, cell.setup[kind])
             self._setups.setdefault((kind, label), cell.setup[kind])
@@ -133,37 +133,41 @@ class Study:
             return
         if kind == "problem":  # A file that does not mention these had none.
             stored = dict.fromkeys(("variables", "x0", "scale")) | stored
-        elif setup["name"] in METHODS:  # A default that moved goes with the cell's release.
-            moved = METHODS[setup["name"]]._first_defaults.keys()
-            unchosen = moved - {*stored["changed"], *setup["changed"]}
+        elif setup["name"] in METHODS:  # A default that a later release changed is no difference.
+            revised = METHODS[setup["name"]].first_defaults.keys()
+            unchosen = revised - {*stored["changed"], *setup["changed"]}
             settings = {name: x for name, x in stored["settings"].items() if name not in unchosen}
             stored = stored | {"settings": settings}
         difference = _difference(stored, setup)
         if difference:
-            raise ValueError(
-                f"the study holds results for another {kind} named {label!r} ({difference}); "
-                "use another name or another folder"
-            )
+            raise name_conflict(kind, label, difference)
 
     def doubts(self, label: str, setup: Setup) -> list[str]:
-        """What `check` could not tell about a problem that has results already."""
+        """Warnings about what `check` could not compare, for a problem with stored results."""
         stored = self._setups.get(("problem", label))
         if stored is None:
             return []
-        return evidence.doubts(stored.get("formulas") or {}, setup["formulas"] or {})
+        return formula_fingerprint.doubts(stored.get("formulas") or {}, setup["formulas"] or {})
+
+
+def name_conflict(kind: str, label: str, difference: str) -> ValueError:
+    return ValueError(
+        f"the study holds results for another {kind} named {label!r} ({difference}); "
+        "use another name or another folder"
+    )
 
 
 def _difference(stored: Setup, new: Setup) -> str | None:
     # A setting that only one side has was added by a later version, and is not a change.
     for name in stored:
-        if name not in new or name in ("best_known", "changed"):
+        if name not in new or name in ("best_known", "changed", "fingerprints"):
             continue
         before, now = stored[name], new[name]
         if name == "probe":
             if before and now and not _same_values(before, now):
                 return "the function gives other values now"
         elif name == "formulas":
-            if found := evidence.differences(before or {}, now or {}):
+            if found := formula_fingerprint.differences(before or {}, now or {}):
                 return f"it differs in {found[0]}"
         elif isinstance(before, dict) and isinstance(now, dict):
             if inner := _difference(before, now):

@@ -2,7 +2,7 @@
 
 study.json          the format version, seeds, budget and length of the histories
 plans/*.json        the methods and problems that each call asked for, which fixes their order
-cells/*.npz         one method on one problem: its arrays, and a JSON record of how it was run
+cells/*.npz         one method on one problem: its arrays, and JSON that says how it was run
 failures/*.json     why a cell failed; it is tried again on the next call
 unfinished/*        checkpoints of cells that call Python, until they are done
 locks/*             empty files, each locked by the process that is running that cell
@@ -15,7 +15,6 @@ import itertools
 import json
 import os
 import re
-import sys
 import time
 import uuid
 import zipfile
@@ -26,6 +25,7 @@ from typing import Any
 
 import numpy as np
 
+from arq2_jax.storage import files
 from arq2_jax.study.results import Cell, Protocol, Study
 
 FORMAT = 1
@@ -74,13 +74,13 @@ def save_cell(root: Path, cell: Cell, protocol: Protocol) -> None:
     np.savez_compressed(stream, record=np.array(json.dumps(record)), **arrays)
     stem = _stem(cell.method, cell.problem)
     _write(_cell_path(root, cell.method, cell.problem), stream.getvalue())
-    (root / "failures" / f"{stem}.json").unlink(missing_ok=True)
+    files.discard(root / "failures" / f"{stem}.json")
     for path in (root / "unfinished").glob(f"{stem}.*"):
-        path.unlink(missing_ok=True)
+        files.discard(path)
 
 
 def checkpoints(root: Path, method: str, problem: str) -> Iterator[Path]:
-    """The files that a cell may be saved in as it runs, one for each form that it has had."""
+    """The paths for a running cell's checkpoint: a changed problem moves on to the next."""
     return (root / "unfinished" / f"{_stem(method, problem)}.{n}.ckpt" for n in itertools.count())
 
 
@@ -93,23 +93,9 @@ def read_cell(root: Path, method: str, problem: str, protocol: Protocol) -> Cell
     return _read_cell(_cell_path(root, method, problem), protocol)
 
 
-@contextlib.contextmanager
-def claim(root: Path, method: str, problem: str) -> Iterator[bool]:
-    """Whether no other process is running this cell. A claim ends with its process, if not before.
-
-    Where files cannot be locked, two processes may both run a cell, to the same result.
-    """
-    (root / "locks").mkdir(exist_ok=True)
-    with (root / "locks" / _stem(method, problem)).open("a") as lock:
-        free = True
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                free = not isinstance(error, BlockingIOError)
-        yield free
+def claim(root: Path, method: str, problem: str) -> contextlib.AbstractContextManager[bool]:
+    """Lock a cell. The context gives False if another process is running it."""
+    return files.claim(root / "locks" / _stem(method, problem))
 
 
 def save_failure(root: Path, method: str, problem: str, error: str) -> None:
@@ -135,7 +121,7 @@ def _digest(content: Any) -> str:
 
 
 def _files(root: Path, kind: str, suffix: str = "json") -> list[Path]:
-    """Hidden files are not ours: on some drives, macOS puts a `._` file beside each."""
+    """The files in a subfolder, but no hidden ones: macOS may put a `._` file beside each."""
     return sorted((root / kind).glob(f"[!.]*.{suffix}"))
 
 
@@ -199,12 +185,12 @@ def _write(path: Path, content: bytes, *, keep_existing: bool = False) -> None:
             stream.flush()
             os.fsync(stream.fileno())
         if not keep_existing:
-            partial.replace(path)
+            files.replace(partial, path)
             return
         try:
             os.link(partial, path)  # Unlike a rename, a link loses to a process that came first.
         except OSError:
             if not path.exists():  # This file system has no links.
-                partial.replace(path)
+                files.replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
+        files.discard(partial)

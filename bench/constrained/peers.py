@@ -7,11 +7,11 @@ import numpy as np
 from scipy import optimize
 
 from bench.constrained.problems import EQUALITY_TOL
-from bench.ledger import Solved, Spent
+from bench.results_file import Solved, Spent
 
 
 class Counter:
-    """The objective and all constraints at one point are one evaluation."""
+    """Counts evaluations. The objective and all constraints at one point are one."""
 
     def __init__(self, problem, scales, budget):
         self.problem, self.scales, self.budget, self.count = problem, scales, budget, 0

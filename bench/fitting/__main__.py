@@ -7,7 +7,7 @@ import numpy as np
 
 from bench.fitting import ours, peers
 from bench.fitting.problems import NIST, RUGGED, nist, rugged
-from bench.ledger import Ledger
+from bench.results_file import ResultsFile
 
 BUDGET = 3000
 SEEDS = dict.fromkeys(NIST, range(100, 120)) | dict.fromkeys(RUGGED, range(100, 140))
@@ -25,29 +25,29 @@ def is_solved(fit, x):
     return ((fit.model(np, x, fit.x) - fit.y) ** 2).sum() <= fit.target
 
 
-def race(ledger, solvers):
+def race(results, solvers):
     for solver, (name, seeds) in itertools.product(SOLVERS, SEEDS.items()):
         for seed in seeds:
-            if (key := (solver, name, BUDGET, seed)) in ledger:
+            if (key := (solver, name, BUDGET, seed)) in results:
                 continue
             fit = problem(name, seed)
             if solver == "arq2+":
                 x, _, nfev = solvers[name](fit, seed, fit.target)
-                ledger.add(key, nfev if is_solved(fit, x) else None)
+                results.add(key, nfev if is_solved(fit, x) else None)
             else:
-                ledger.add(key, peers.solved_at(fit, BUDGET, seed))
+                results.add(key, peers.solved_at(fit, BUDGET, seed))
 
 
-def report(ledger):
+def report(results):
     for solver, names, within in itertools.product(SOLVERS, (NIST, RUGGED), (1000, BUDGET)):
-        runs = {name: ledger.solved(within, solver=solver, problem=name) for name in names}
+        runs = {name: results.solved(within, solver=solver, problem=name) for name in names}
         missed = [f"{name} {sum(own)}" for name, own in runs.items() if not all(own)]
         total = f"{sum(map(sum, runs.values()))} of {sum(map(len, runs.values()))}"
         print(f"{solver}, {len(names)} problems, {within} evaluations: {total}", missed)
 
 
 def report_errors(solvers):
-    """Of the first run of each set that solves it with the whole budget, and has no target."""
+    """Print the standard errors of each set's first run that solves it, with no target."""
     for fit in map(nist, NIST):
         runs = (solvers[fit.name](fit, seed, -np.inf) for seed in SEEDS[fit.name])
         x, stderr, _ = next(run for run in runs if is_solved(fit, run[0]))
@@ -64,8 +64,8 @@ if __name__ == "__main__":
     groups = [[name] for name in SEEDS] if arguments.alone else [NIST, RUGGED]
     solving = {tuple(names): ours.solver(list(map(problem, names)), BUDGET) for names in groups}
     solvers = {name: solve for names, solve in solving.items() for name in names}
-    ledger = Ledger("fits", "solver", "problem", "budget", "seed")
-    race(ledger, solvers)
-    report(ledger)
+    results = ResultsFile("fits", "solver", "problem", "budget", "seed")
+    race(results, solvers)
+    report(results)
     if arguments.errors:
         report_errors(solvers)

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from scipy import optimize
 
-from bench.ledger import Solved, Spent
+from bench.results_file import Solved, Spent
 
 
 def solved_at(fit, budget, seed):

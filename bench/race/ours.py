@@ -37,7 +37,7 @@ def _evaluate(rows: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _solve(name: str, numbers: jax.Array, lower: Any, upper: Any, seed: Any, budget: Any) -> Any:
     method = tuned(Tuning(*numbers)) if name == "arq2+" else resolve(name)
     box = Box.between(lower, upper)
-    state = method._start(jax.random.key(seed), box, budget, constrained=False)
+    state = method.initial_state(jax.random.key(seed), box, budget, constrained=False)
     return solve(method, state, _evaluate).nfev
 
 

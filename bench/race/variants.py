@@ -10,6 +10,7 @@ from arq2_jax.methods.base import Method, State
 from arq2_jax.methods.plus import ARQ2Plus
 from arq2_jax.methods.plus.tuning import Tuning
 from arq2_jax.operators.order import Score
+from arq2_jax.operators.terms import Evaluation
 
 ABLATIONS = {
     "no-quadratic": Tuning(quadratic_alone_below=0, quadratic_below_budget=0),
@@ -37,19 +38,19 @@ def solve(method: Method, state: State, evaluate: Evaluate) -> State:
         return run[1] & (run[0].nfev < run[0].budget)
 
     def is_in(phase: int, run: tuple[State, Any]) -> jax.Array:
-        return goes_on(run) & (method._phase(run[0]) == phase)
+        return goes_on(run) & (method.next_phase(run[0]) == phase)
 
     def step(phase: int, run: tuple[State, Any]) -> tuple[State, Any]:
-        batch = method._next_batch(run[0], phase)
+        batch = method.next_batch(run[0], phase)
         values, wanted = evaluate(batch.rows, batch.count)
-        return method._next_step(run[0], batch, Score.of(values), phase), wanted
+        return method.next_step(run[0], batch, Evaluation(Score.of(values)), phase), wanted
 
     def each_phase(run: tuple[State, Any]) -> tuple[State, Any]:
-        for phase in method._phases(state.dim, discrete=state.box.is_discrete):
+        for phase in method.phase_numbers(state.dim, discrete=state.box.is_discrete):
             run = jax.lax.while_loop(partial(is_in, phase), partial(step, phase), run)
         return run
 
-    first = method._first_batch(state)
+    first = method.first_batch(state)
     values, wanted = evaluate(first.rows, first.count)
-    begun = method._first_step(state, first, Score.of(values))
+    begun = method.first_step(state, first, Evaluation(Score.of(values)))
     return jax.lax.while_loop(goes_on, each_phase, (begun, wanted))[0]

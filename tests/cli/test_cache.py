@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from arq2_jax.cli import cache
-from arq2_jax.engines.cache import folder
+from arq2_jax.compile.cache import folder
 
 
 @pytest.fixture

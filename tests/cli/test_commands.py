@@ -1,3 +1,4 @@
+import io
 import json
 import statistics
 from pathlib import Path
@@ -6,6 +7,7 @@ import pytest
 
 import arq2_jax as aj
 import problems_jax
+from arq2_jax.cli import main
 
 SMALL = "--seeds 3 --budget 600"
 
@@ -15,11 +17,14 @@ def test_run_prints_a_summary_or_json(arq2):
     record = json.loads(out)
     values = record["values"]
     assert (status, err, len(values), record["nfev"]) == (0, "arq2: wrote levy.png\n", 3, [600] * 3)
-    assert record["best"] == min(values)
+    assert record["best"] == min(values) and record["method"] == "arq2"
     assert record["mean"] == pytest.approx(statistics.mean(values))
     assert record["sd"] == pytest.approx(statistics.stdev(values))
     assert record["best"] == pytest.approx(float(problems_jax.get("levy", 3)(record["x"])))
     assert Path("levy.png").read_bytes().startswith(b"\x89PNG")
+
+    status, _, err = arq2(f"run levy@3 {SMALL} --target -1")
+    assert (status, err) == (0, "arq2: no run reached the target: budget used\n")
 
     text = arq2(f"run levy@3 {SMALL} --plot levy.svg").out
     assert f"{record['mean']:.10g}" in text and "budget used (3)" in text
@@ -31,7 +36,9 @@ def test_a_users_jax_function_runs_in_float64_and_its_prints_stay_out_of_the_jso
         "import jax.numpy as jnp\nfrom neighbour import CENTRE\nprint('loading')\n"
         "def f(x): return 1 + jnp.sum((x - CENTRE) ** 2)\n"
     )
-    status, out, err = arq2("run mine.py:f --lower -1e1,0.5 --upper 5 --seeds 1 --json")
+    status, out, err = arq2(
+        "run mine.py:f --lower -1e1,0.5 --upper 5 --seeds 1 --method arq2 --json"
+    )
     record = json.loads(out)
     assert (status, err, record["sd"]) == (0, "loading\n", None)
     assert record["best"] == pytest.approx(1.16, abs=1e-12)
@@ -42,12 +49,14 @@ def test_a_function_that_jax_cannot_trace_is_called_from_python(arq2):
         "import math\ndef f(x): return math.hypot(*x)\ndef lost(x): return math.nan * float(x[0])\n"
         "def late(x):\n    return 1 / int(x[0] < 0)\n"
     )
-    box = "--lower -1 --upper 1 --dim 2 --seeds 1 --budget 200"
+    box = "--lower -1 --upper 1 --dim 2 --seeds 1 --budget 200 --method arq2"
     status, out, err = arq2(f"run mine.py:f {box} --json")
     assert status == 0 and json.loads(out)["best"] < 0.3 and "cannot trace" in err
 
     status, out, err = arq2(f"run mine.py:lost {box} --json")
-    assert status == 1 and json.loads(out)["values"] == [None] and "no run found" in err
+    assert (
+        status == 1 and json.loads(out)["values"] == [None] and "no run succeeded: no finite" in err
+    )
 
     status, _, err = arq2(f"run mine.py:late {box} --workers 1")
     assert status == 1
@@ -61,6 +70,7 @@ def test_a_function_that_jax_cannot_trace_is_called_from_python(arq2):
         ("run eld4 --seeds 0", 2, "at least 1"),
         ("study s --problems eld4 --seeds 1000000000", 2, "at most 1,000,000"),
         ("run eld4 --budget many", 2, "not a number"),
+        ("run eld4 --pattern (.)", 2, "needs a program"),
         ("run eld44", 1, "Did you mean eld4"),
         ("run eld4 --dim 3", 1, "only dim=40"),
         ("run eld4 --method newton", 1, "unknown method 'newton'"),
@@ -100,6 +110,27 @@ def test_list_names_every_problem_and_method(arq2):
     assert [each["name"] for each in listed["methods"]] == list(aj.METHODS)
     first_words = {line.split()[0] for line in arq2("list").out.splitlines() if line}
     assert first_words >= {*problems_jax.NAMES, *aj.METHODS}
+
+
+def test_a_users_function_gets_the_default_method_or_its_checkpoints(arq2):
+    Path("mine.py").write_text("def f(x): return float(x @ x)\n")
+    line = "run mine.py:f --lower -1 --upper 1 --dim 2 --seeds 1 --budget 12 --workers 1"
+    assert arq2(line).out.startswith("arq2+ on mine.py:f")
+    first = arq2(f"{line} --checkpoint run --json --method jde:population_size=10").out
+    again = json.loads(arq2(f"{line} --checkpoint run --json").out)
+    assert (again["method"], again["x"]) == ("jde:population_size=10", json.loads(first)["x"])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_any_console_can_take_the_output(encoding, monkeypatch):
+    out, err = (io.TextIOWrapper(io.BytesIO(), encoding, write_through=True) for _ in range(2))
+    monkeypatch.setattr("sys.stdout", out)
+    monkeypatch.setattr("sys.stderr", err)
+    err.isatty = lambda: True
+    aj.minimize(aj.host(sum), [0], [1], method="arq2", budget=5, progress=True)
+    assert b"100%|###" in err.buffer.getvalue()
+    assert main(["list"]) == 0 and rb"\u0394" in out.buffer.getvalue()
+    assert main(["run", "Δ"]) == 1 and rb"\u0394" in err.buffer.getvalue()
 
 
 def test_compare_ranks_and_draws(arq2):

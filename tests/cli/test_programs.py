@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import os
 import re
 import shlex
@@ -15,7 +16,7 @@ import pytest
 
 import arq2_jax as aj
 from arq2_jax.cli import main
-from arq2_jax.objective.program import last_number
+from arq2_jax.host.printed import compiled_pattern, value_in
 from tests.support import ROOT, start_python
 
 SMALL = aj.METHODS["jde"](population_size=10)
@@ -46,14 +47,50 @@ def is_alive(pid):
 @pytest.mark.parametrize(
     ("printed", "value"),
     [
-        ("step 1\nloss = -1.5e-3\ndone\n", -1.5e-3),
-        ("1.25D+02 m2", 125),
-        ("f1: 0.5.", 0.5),
+        ("step 1\nloss = -1.5e-3 \r\n\n", -1.5e-3),
+        ("1.25D+02", 125),
+        ("f1:0.5", 0.5),
         ("\x1b[32m3\x1b[0m", 3),
+        ("[1] −0.53", -0.53),
+        ("3,0.5,0.25", 0.25),
+        ("1.e5", 1e5),
+        ("2.D3", 2000),
+        ("1_000.5", 1000.5),
+        (" 0.25-101", 0.25e-101),
+        ("-.25+101", -0.25e101),
+        ("cost=-Infinity", -math.inf),
     ],
 )
-def test_the_value_is_the_last_number(printed, value):
-    assert last_number(printed) == value
+def test_the_value_ends_the_last_line(printed, value):
+    assert value_in(printed) == value
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *("MISFIT = ********", "[1] NA", "tensor(0.53, device='cuda:0')", "done", "1.5 m2"),
+        *("1,5", "1,234.5", "1.234,5", "1'234.5", "at 12:30", "2024-01-101", "1/3", "0.15E 03"),
+        *("1.5 x 10^-3", "1.0-2.0", "1.#INF", "0x10", "v1.2"),
+    ],
+)
+def test_any_other_last_line_is_a_failure_that_quotes_it(line):
+    with pytest.raises(ValueError, match=re.escape(line)):
+        value_in(f"CONVERGED IN 3\n{line}\n")
+
+
+def test_a_pattern_takes_its_last_match(arq2):
+    pattern = compiled_pattern(r"^MISFIT = (\S+)$")
+    assert value_in("MISFIT = 9\r\nMISFIT = 2.D3\r\ntook 4\r\n", pattern) == 2000
+    with pytest.raises(ValueError, match=r"'MISFIT = \*+'"):
+        value_in("MISFIT = 9\nMISFIT = ****\n", pattern)
+    with pytest.raises(ValueError, match="nothing that matches"):
+        value_in("3\n", pattern)
+    for bad in ("MISFIT", "(a)(b)", "(", 3):
+        with pytest.raises((ValueError, TypeError), match="pattern"):
+            aj.command(["echo"], pattern=bad)
+    line = f"run --lower 0,0 --upper 1 --budget 10 --json {QUICK} --pattern f=(\\S+)"
+    record = json.loads(arq2(f"{line} -- echo f={{x[0]}} {{x[1]}}").out)
+    assert record["best"] == record["x"][0]
 
 
 def test_a_value_is_one_argument_and_meets_no_shell(tmp_path, monkeypatch):
@@ -74,7 +111,7 @@ def test_a_value_is_one_argument_and_meets_no_shell(tmp_path, monkeypatch):
         (["./absent", "{x}"], "not found"),
         ("echo {x}", "must be a list"),
         (shell("echo early >&2; echo diverged >&2; exit 3", "{x}"), r"(?s)status 3.*diverged"),
-        (shell("echo 1,5", "{x}"), "not one plain number"),
+        (shell("echo 1,5", "{x}"), "not end in one plain number"),
     ],
 )
 def test_what_is_wrong_with_a_program_is_named(arguments, cause):
@@ -136,7 +173,7 @@ def test_a_failure_prints_the_results_so_far_and_a_retry_goes_on(arq2):
     status, out, err = arq2(f"{line} --checkpoint run --json")
     assert status == 1 and sum(json.loads(out)["nfev"]) == 94 and "mine.py, line 4" in err
     status, out, err = arq2(f"{line} --checkpoint run --json")
-    assert status == 0 and json.loads(out)["nfev"] == [60, 60] and os.path.getsize("calls") == 121
+    assert status == 0 and json.loads(out)["nfev"] == [60, 60] and os.path.getsize("calls") == 122
 
 
 def test_maximize_from_earlier_results(arq2):

@@ -13,6 +13,7 @@ cache = "off"
 type = "integer"
 lower = -1
 upper = 8
+step = 3
 """
 VARIANTS = {
     "plain": FILE,
@@ -41,10 +42,10 @@ def read(tmp_path, content):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_space_as_people_type_it(variant, tmp_path):
     assert {name: repr(leaf) for name, leaf in read(tmp_path, VARIANTS[variant]).items()} == {
-        "rate": "Real(lower=0.5, upper=2.0, log=True, shape=())",
+        "rate": "Real(lower=0.5, upper=2.0, log=True, shape=(), step=None)",
         "kind": "Choice(options=['a;b', 'True'])",
         "cache": "'off'",
-        "cells": "Integer(lower=-1, upper=8, log=False, shape=())",
+        "cells": "Integer(lower=-1, upper=8, log=False, shape=(), step=3)",
     }
 
 
@@ -58,6 +59,7 @@ def test_a_space_as_people_type_it(variant, tmp_path):
         ("upper = 8", "upper = 8.5", r"line 5: .*must be whole"),
         ("upper = 8", "upper = 8\nmax = 9", r"line 9: .*second time"),
         ("upper = 8", "upper = 8\ndepth = { lower = 0, upper = 1 }", r"line 9: cells.depth"),
+        ("step = 3", "step = 0.5", r"line 9: cells.step must be a whole number above 0"),
         ("0.5", "0", r"line 1: rate has log = true"),
         ('"off"', "[0, 1]", r"line 3: cache could be a range or two options"),
         ('"off"', "off", r"line 3: this is not TOML.*cache = off"),

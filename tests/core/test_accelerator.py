@@ -13,9 +13,10 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
-from arq2_jax import jax_internals
-from arq2_jax.engines.packing import pack
-from tests.support import LOWER, UPPER, assert_same_bits, output_of, start_python
+from arq2_jax.compile import jax_internals
+from arq2_jax.drivers import traced
+from arq2_jax.drivers.packing import pack
+from tests.support import LOWER, UPPER, assert_same_bits, output_of, sphere, start_python
 
 
 @contextlib.contextmanager
@@ -59,6 +60,33 @@ def test_an_accelerators_forms_take_the_same_steps_as_a_cpus(constraints):
     assert_allclose(found.population, expected.population, atol=1e-9)
 
 
+def test_a_call_under_jit_is_that_of_the_platform_that_it_is_lowered_for(monkeypatch):
+    taken = []
+    for name in ("_one_by_one", "_in_lockstep"):
+        runs = getattr(traced, name)
+        monkeypatch.setattr(traced, name, lambda *a, n=name, f=runs: taken.append(n) or f(*a))
+
+    def solver(parallel):
+        options = {"method": aj.METHODS["jde"](population_size=7), "parallel": parallel}
+
+        def solve(shift):
+            return aj.minimize(sphere, LOWER, UPPER, args=shift, budget=70, dtype="f4", **options).x
+
+        return jax.jit(jax.vmap(solve))
+
+    def loops(function, platform):
+        exported = jax.export.export(function, platforms=[platform])(np.float32([0.1, 0.2]))
+        return exported.mlir_module().count("stablehlo.while")
+
+    auto = solver("auto")
+    on_cpu = loops(auto, "cpu")
+    assert taken == ["_one_by_one"]
+    for_cuda = loops(auto, "cuda")
+    assert taken == ["_one_by_one", "_in_lockstep"]
+    assert on_cpu == loops(solver("map"), "cpu")
+    assert for_cuda == loops(solver("vmap"), "cuda") != loops(solver("map"), "cuda")
+
+
 @pytest.mark.x64
 def test_packing_keeps_every_bit():
     stack = {
@@ -81,9 +109,9 @@ def test_packing_keeps_every_bit():
 def test_every_method_compiles_for_a_gpu():
     program = """
         import json
-        from bench import gpu
+        from bench.accelerator.launches import loops, ours
         import arq2_jax as aj
-        print(json.dumps({name: gpu.loops(gpu.ours(name)) for name in aj.METHODS}))
+        print(json.dumps({name: loops(ours(name)) for name in aj.METHODS}))
     """
     loops = json.loads(output_of(start_python(program)).splitlines()[-1])
     assert loops.keys() == aj.METHODS.keys()

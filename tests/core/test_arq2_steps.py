@@ -14,6 +14,7 @@ import arq2_jax as aj
 from arq2_jax.operators.adaptation import draw_controls, fresh_pairs
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
+from arq2_jax.operators.terms import Evaluation
 
 pytestmark = pytest.mark.x64
 
@@ -216,8 +217,9 @@ def assert_same_state(paper, state):
     assert_array_equal(state.population.points, paper.x)
     assert_array_equal(state.population.score.value, paper.f)
     assert_array_equal(archive.points[: archive.size], np.reshape(paper.archive, (-1, DIM)))
-    assert_array_equal(np.stack(learning.pairs, axis=1), paper.pairs)
-    assert_allclose(learning.means, paper.means, rtol=1e-12)
+    # F is drawn in single precision, and two programs may round it differently.
+    assert_allclose(np.stack(learning.pairs, axis=1), paper.pairs, rtol=1e-6)
+    assert_allclose(learning.means, paper.means, rtol=1e-6)
     assert_allclose([credit.current, credit.banked], [paper.credit, paper.banked], rtol=1e-12)
     assert (credit.resets, credit.bootstrap) == (paper.resets, paper.bootstrap)
     assert (learning.stagnation.length, learning.phase.streak) == (paper.stagnation, paper.streak)
@@ -230,12 +232,14 @@ def checked_run():
     """Steps a run to the end of its budget, and compares after every iteration."""
     fired = collections.Counter()
     box = Box.between(jnp.asarray(LOWER), jnp.asarray(UPPER))
-    state = jax.jit(lambda key: METHOD._start(key, box, BUDGET, constrained=False))(
+    state = jax.jit(lambda key: METHOD.initial_state(key, box, BUDGET, constrained=False))(
         jax.random.key(3)
     )
-    first = METHOD._first_batch(state)
-    state = jax.jit(METHOD._first_step)(state, first, Score(objective(np.asarray(first.rows))))
-    propose, select = jax.jit(METHOD._next_batch), jax.jit(METHOD._next_step)
+    first = METHOD.first_batch(state)
+    state = jax.jit(METHOD.first_step)(
+        state, first, Evaluation(Score(objective(np.asarray(first.rows))))
+    )
+    propose, select = jax.jit(METHOD.next_batch), jax.jit(METHOD.next_step)
     while state.nfev < BUDGET:
         paper, batch = Paper(state, fired), propose(state)
         use_arq = paper.choose_branch()
@@ -249,7 +253,7 @@ def checked_run():
         (paper.arq_select if use_arq else paper.ide_select)(rows, values)
         # Padding is told a wonderful value, which must count for nothing.
         told = np.pad(values, (0, len(batch.rows) - len(rows)), constant_values=-1e9)
-        state = select(state, batch, Score(told))
+        state = select(state, batch, Evaluation(Score(told)))
         assert_same_state(paper, state)
         fired["arq" if use_arq else "ide"] += 1
     return state, fired
@@ -268,7 +272,7 @@ def test_the_checked_run_met(checked_run, event):
 
 def test_diagnostics_count_what_happened(checked_run):
     state, fired = checked_run
-    info = METHOD._info(state)
+    info = METHOD.info(state)
     assert state.nfev == BUDGET
     assert (info["arq_iterations"], info["ide_iterations"]) == (fired["arq"], fired["ide"])
     assert (info["quarantined"], info["restarts"]) == (fired["quarantine"], fired["restart"])

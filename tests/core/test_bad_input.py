@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import arq2_jax as aj
-from tests.support import LOWER, UPPER, sphere
+from tests.support import LOWER, UPPER, minimize_arq2, sphere
 
 pytestmark = pytest.mark.x64
 
@@ -59,13 +59,13 @@ BAD_ARGUMENTS = [
 @pytest.mark.parametrize(("arguments", "cause"), BAD_ARGUMENTS, ids=[c for _, c in BAD_ARGUMENTS])
 @pytest.mark.parametrize("entry", ["jax", "host", "optimizer"])
 def test_bad_arguments(entry, arguments, cause):
-    arguments = {"lower": LOWER, "upper": UPPER, **arguments}
+    arguments = {"lower": LOWER, "upper": UPPER, "method": "arq2", **arguments}
     with pytest.raises((ValueError, TypeError), match=cause):
         if entry == "optimizer":
             aj.Optimizer(**arguments)
         else:
             traced = sphere if cause == "GiB" else never
-            aj.minimize(aj.host(never) if entry == "host" else traced, **arguments)
+            minimize_arq2(aj.host(never) if entry == "host" else traced, **arguments)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_bad_arguments(entry, arguments, cause):
 )
 def test_bad_arguments_of_minimize_alone(arguments, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
-        aj.minimize(**{"fun": never, "lower": LOWER, "upper": UPPER, **arguments})
+        minimize_arq2(**{"fun": never, "lower": LOWER, "upper": UPPER, **arguments})
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4])
@@ -124,7 +124,7 @@ def test_the_defaults_are_table_1():
 )
 def test_an_output_that_is_not_one_number(wrap, fun, received):
     with pytest.raises((ValueError, TypeError), match=f"one real number.*{received}"):
-        aj.minimize(wrap(fun), LOWER, UPPER)
+        minimize_arq2(wrap(fun), LOWER, UPPER)
 
 
 @pytest.mark.slow
@@ -135,9 +135,9 @@ def test_an_output_of_size_one_or_of_integers_is_accepted():
         lambda x: int(x[0] > 0),
         lambda x: x[:1, None],
     ):
-        run = aj.minimize(aj.host(output), LOWER, UPPER, budget=200)
+        run = minimize_arq2(aj.host(output), LOWER, UPPER, budget=200)
         assert run.fun == np.ravel(output(run.x))[0]
-    run = aj.minimize(lambda x: jnp.round(3 * x[:1]).astype(int), LOWER, UPPER, budget=200)
+    run = minimize_arq2(lambda x: jnp.round(3 * x[:1]).astype(int), LOWER, UPPER, budget=200)
     assert run.fun == -3 and run.fun.shape == ()
 
 
@@ -164,4 +164,4 @@ def test_an_untraceable_objective_points_to_host(fun):
     with pytest.raises(
         aj.NotTraceableError, match=r"(?s)^JAX cannot trace fun.*aj\.host.*JAX said"
     ):
-        aj.minimize(fun, LOWER, UPPER)
+        minimize_arq2(fun, LOWER, UPPER)

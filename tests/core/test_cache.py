@@ -1,7 +1,9 @@
 """Compiled programs on disk."""
 
+import inspect
 import json
 import os
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +11,9 @@ import numpy as np
 import pytest
 
 import arq2_jax as aj
-from arq2_jax import jax_internals
-from arq2_jax.engines import programs
-from arq2_jax.engines.cache import code, folder
+from arq2_jax.compile import jax_internals, programs
+from arq2_jax.compile.cache import code, folder
+from arq2_jax.compile.cache.entries import Entry
 from arq2_jax.methods.arq2 import upkeep
 from tests.support import output_of, start_python
 
@@ -74,7 +76,7 @@ def test_code_that_is_not_as_we_wrote_it_is_not_kept(entries):
     assert entries(Mine()) is None
     for owner, name in [
         (upkeep, "plan_rescue"),
-        (aj.ARQ2, "_live_size"),
+        (aj.ARQ2, "live_size"),
         (programs, "CPU_OPTIONS"),
     ]:
         with pytest.MonkeyPatch.context() as patch:
@@ -102,14 +104,12 @@ def test_it_is_off_when_unwanted_unwritable_or_open_to_others(entries, monkeypat
     assert entries() is None
 
 
-def test_without_jaxs_internals_nothing_is_loaded(monkeypatch):
-    program = jax.jit(lambda x: x + 1).lower(np.float32(0)).compile()
-    kind, device = jax.ShapeDtypeStruct((), np.float32), programs.default_device()
-    frozen = jax_internals.freeze(program)
-    assert jax_internals.thaw(frozen, (kind,), kind, device)(np.float32(2)) == 3
-    monkeypatch.setattr(jax_internals, "_find", lambda *_: None)
-    assert jax_internals.thaw(frozen, (kind,), kind, device) is None
-    assert jax_internals.freeze(object()) is None
+def test_every_private_name_of_jax_that_we_use_is_still_there():
+    """Without one of them the package goes on more slowly, so only this test would tell."""
+    names = re.findall(r'_find\("([\w.]+)", "(\w+)"\)', inspect.getsource(jax_internals))
+    optional = ("config", "embedded_constants_max_bytes")  # The oldest JAX has no need of it.
+    assert len(names) >= 4 and all(jax_internals._find(*each) for each in names if each != optional)
+    assert jax_internals.can_bind() and jax_internals._can_copy_arrays()
 
 
 def test_only_old_entries_beyond_the_capacity_are_dropped(monkeypatch, tmp_path):
@@ -121,9 +121,13 @@ def test_only_old_entries_beyond_the_capacity_are_dropped(monkeypatch, tmp_path)
     assert sorted(os.listdir(tmp_path)) == ["a.program", "b.program", "notes.txt"]
 
 
-def test_a_program_with_a_table_of_constants_can_be_stored():
+def test_a_program_with_a_table_of_constants_can_be_stored(tmp_path):
     """CMA-ES's rates are one."""
     table, index = np.sqrt(np.arange(3000, dtype=np.float32)), np.int32(49)
     program = programs.compiled(lambda index: jnp.asarray(table)[index], index)
-    assert program(index) == 7
-    assert jax_internals.freeze(program.wait()) is not None
+    kinds = [jax.ShapeDtypeStruct((), np.int32)]
+    entry = Entry(
+        tmp_path / "a.program", jax.tree.structure((0,)), kinds, programs.default_device()
+    )
+    entry.store(program.wait(), program.outputs)
+    assert program(index) == entry.load()[1](index) == 7

@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
+from arq2_jax import driver_table
 from arq2_jax.methods import resolve
-from arq2_jax.storage import files, states
+from arq2_jax.storage import files, snapshots
 from tests.fixtures.make_checkpoints import optimizer_file, step, stored
 from tests.support import (
     LOWER,
@@ -35,8 +36,19 @@ def solve(name, lower=LOWER, upper=UPPER, **options):
     )
 
 
-@pytest.mark.slow_but_for("arq2", "arq2+", "jso")
-def test_budget_box_and_nan(name):
+@pytest.fixture(params=["stepped", "fused", "lockstep"])
+def driver(request, monkeypatch):
+    """Small budgets take the stepped driver, and the default budget the fused one."""
+    monkeypatch.setattr(driver_table, "is_small", lambda job: request.param == "stepped")
+    monkeypatch.setattr(driver_table.Situation, "in_lockstep", request.param == "lockstep")
+    return request.param
+
+
+QUICK = [f"{each}-arq2" for each in ("stepped", "fused", "lockstep")] + ["stepped-arq2+"]
+
+
+@pytest.mark.slow_but_for(*QUICK, "stepped-jso")
+def test_budget_box_and_nan(name, driver):
     for budget in (1, 5, 503):
         run = solve(name, budget=budget, args=holed(shift=-9.0))  # The optimum is in a corner.
         assert run.nfev == budget and inside(seen.take(), LOWER, UPPER)
@@ -67,9 +79,15 @@ def test_a_population_of_one_is_refused_with_the_minimum_and_the_reason(name):
             aj.METHODS[name](**{setting: 1})
 
 
-def test_seeds_save_and_resume(name, tmp_path):
+@pytest.mark.slow_but_for(*QUICK[:2], *(f"stepped-{name}" for name in aj.METHODS))
+def test_seeds_save_and_resume(name, driver, tmp_path):
+    if driver != "stepped" and name != "arq2" and (driver, name) != ("fused", "arq2+"):
+        pytest.skip("saving does not depend on the method, and each loop is slow to compile")
     runs = solve(name, seed=[3, 4, 5], budget=700)
-    assert_same_bits(jax.tree.map(lambda field: field[1], runs), solve(name, seed=4, budget=700))
+    assert (runs.nfev == 700).all() and inside(seen.take(), LOWER, UPPER)
+    assert_allclose(runs.fun, ((runs.x - 0.25) ** 2).sum(axis=1), atol=1e-15)
+    others = solve(name, seed=[1, 4, 2], budget=700)
+    assert_same_bits(*(jax.tree.map(lambda field: field[1], each) for each in (runs, others)))
     assert len({tuple(run.ravel().tolist()) for run in runs.population}) == 3
 
     options, batches = (
@@ -160,7 +178,7 @@ def test_a_file_of_version_1_gives_the_points_that_it_gave_before(name):
     """It does not hold the pending points, so their values would go to whatever is asked next."""
     path = stored(optimizer_file(name))[0]
     contents = files.read(path)
-    if contents.header["version"] > 1 or states.is_outdated(contents, aj.METHODS[name]):
+    if contents.header["version"] > 1 or snapshots.is_outdated(contents, aj.METHODS[name]):
         pytest.skip("its points are stored, or loading it warns that they are lost")
     with np.load(path.with_name("next-points.npz")) as released:
         assert aj.Optimizer.load(path).ask() == pytest.approx(released[name], abs=1e-5)
@@ -168,7 +186,7 @@ def test_a_file_of_version_1_gives_the_points_that_it_gave_before(name):
 
 @pytest.mark.slow_but_for("arq2")
 def test_every_option_traces_with_it_in_one_dimension(name):
-    """The options belong to the engines, and are run in test_options.py."""
+    """The options belong to the drivers, and are run in test_options.py."""
     options = {"budget": 1000, "target": 0, "tol": 0, "history": 3, "x0": [1], "integer": True}
     options |= {"constraints": lambda x: x - 5, "noisy": True, "polish": True, "seed": [0, 1]}
     runs = jax.eval_shape(

@@ -1,15 +1,22 @@
-"""Several devices, several processes, and too little memory."""
+"""Several devices, several processes, too little memory, and a TPU."""
 
 import json
 import socket
+import types
 
 import jax
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
-from arq2_jax.engines import memory
-from tests.support import LOWER, UPPER, holed, holed_sphere, output_of, start_python
+from arq2_jax import driver_table, precision
+from arq2_jax.call import Call
+from arq2_jax.compile import programs
+from arq2_jax.drivers import memory
+from arq2_jax.run import steps
+from arq2_jax.run.options import CallOptions
+from tests.support import LOWER, UPPER, holed, holed_sphere, output_of, sphere, start_python
 
 pytestmark = pytest.mark.x64
 
@@ -20,12 +27,12 @@ SOLVE = """
 
         def solve(seeds, **options):
             return aj.minimize(holed_sphere, LOWER, UPPER, args=holed(), budget=3000, seed=seeds,
-                               dtype=np.float64, **options).population
+                               method="arq2", dtype=np.float64, **options).population
 """
 
 
 def solve(seeds, **options):
-    options |= {"args": holed(), "budget": 3000}
+    options |= {"method": "arq2", "args": holed(), "budget": 3000}
     return aj.minimize(holed_sphere, LOWER, UPPER, seed=seeds, **options).population
 
 
@@ -101,7 +108,7 @@ def test_runs_that_do_not_fit_together_take_turns(monkeypatch):
 
         monkeypatch.setattr(memory, "runs_at_once", measured)
 
-    with_memory(120_000)
+    with_memory(240_000)
     widths = set()
     original = jax.device_get
     monkeypatch.setattr(
@@ -112,3 +119,52 @@ def test_runs_that_do_not_fit_together_take_turns(monkeypatch):
     with_memory(10_000)
     with pytest.raises(ValueError, match=r"one run \(population 100 × 3 variables\) needs"):
         solve(range(5), parallel="vmap")
+
+
+@pytest.mark.parametrize("fit", [False, True])
+def test_the_states_of_the_runs_at_work_fit_on_the_device(fit):
+    fun = (lambda x: np.ones((2000, 3)) @ x) if fit else sphere
+    call = Call(fun, LOWER, UPPER, CallOptions.among({"least_squares": fit}))
+    run = programs.compiled(steps.begin, call.job, np.zeros(2, np.uint32))
+    state = sum(x.nbytes for x in jax.tree.leaves(run(call.job, np.zeros(2, np.uint32))))
+    at_once = memory.runs_at_once(call.job, None, 1000, SmallAccelerator(100 * state))
+    assert 10 <= at_once <= 100 / 3  # A program holds its input, its output and a loop's copy.
+
+
+def test_data_on_another_device_comes_along():
+    program = """
+        import jax
+        jax.config.update("jax_num_cpu_devices", 2)
+        import numpy as np, arq2_jax as aj
+        from jax.sharding import Mesh, NamedSharding, PartitionSpec
+        from tests.support import sphere
+
+        first, second = jax.devices()
+        spread = NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec("rows"))
+        method = aj.METHODS["jde"](population_size=20)
+        for default, place in [(first, second), (first, spread), (second, first)]:
+            centre = jax.device_put(np.float32([0.25, 0.5]), place)
+            with jax.default_device(default):
+                run = aj.minimize(sphere, -1, [1, 1], args=(centre,), method=method, budget=2000)
+            assert run.x.devices() == {default}
+            print(*run.x.tolist())
+    """
+    found = np.array(output_of(start_python(program)).split(), float)
+    assert_allclose(found, [0.25, 0.5] * 3, atol=1e-3)
+
+
+def test_a_tpu_refuses_float64_unless_the_search_runs_on_the_host(monkeypatch):
+    monkeypatch.setattr(
+        driver_table, "default_device", lambda: types.SimpleNamespace(platform="tpu")
+    )
+    for solve in (aj.minimize, lambda *given: jax.jit(lambda: aj.minimize(*given))()):
+        with pytest.raises(ValueError, match="float64, which a TPU does not have"):
+            solve(sphere, LOWER, UPPER)
+    for fun, dtype in [(sphere, "f4"), (aj.host(sphere), "f8")]:
+        assert driver_table.situation_of(fun, CallOptions.among({}), np.dtype(dtype)).dtype == dtype
+
+
+def test_a_tpu_does_not_widen_data_that_float32_ruins(monkeypatch):
+    monkeypatch.setattr(precision, "default_device", lambda: types.SimpleNamespace(platform="tpu"))
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"float32 rounds.*a CPU or a GPU"):
+        aj.minimize(sphere, LOWER, UPPER, args=(1.7e9 + np.arange(3.0),))

@@ -68,7 +68,7 @@ def test_every_option_is_on_the_page_of_minimize():
 
 def test_the_citation_and_the_notes_name_this_version():
     assert f"\nversion: {aj.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-    assert f" to {aj.__version__.rpartition('.')[0]}\n" in (ROOT / "docs/upgrading.md").read_text()
+    assert f"\n## {aj.__version__}\n" in (ROOT / "CHANGELOG.md").read_text()
 
 
 def anchors(page):

@@ -9,9 +9,6 @@ import pytest
 
 import arq2_jax as aj
 from arq2_jax.extend import Batch, Claim, Kind, Method, Population, Search, better, setting
-from arq2_jax.methods import base, settings
-from arq2_jax.operators import order, population, ranking, variation
-from tests.support import assert_same_bits
 
 
 def bowl(x):
@@ -48,36 +45,9 @@ class Climbers(Method):
         return {"judged": state.memory}
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Released(Method):
-    """The same with underscores, and with a setting and a helper that bear the names of hooks."""
-
-    name = "released"
-    size: int = setting(10, 1, static=True)
-    step: float = setting(0.1, 0)
-
-    _remember, _propose, _info = Climbers.remember, Climbers.propose, Climbers.info
-
-    def _size(self, dim):
-        return self.size
-
-    def _select(self, state, batch, score):
-        return self.select((state, batch, score))
-
-    def select(self, arguments):
-        return Climbers.select(self, *arguments)
-
-
-def test_both_spellings_give_the_same_run():
+def test_a_method_of_ones_own_runs():
     run = solve(Climbers())
     assert run.fun < 1e-3 and run.nfev == 2005 and run.info["judged"] == 1995
-    assert_same_bits(solve(Released()), run)
-
-
-def test_the_imports_of_the_released_manual_stand():
-    assert (base.Batch, base.Method, settings.setting) == (Batch, Method, setting)
-    assert (order.better, population.Population) == (better, Population)
-    assert callable(ranking.indices) and callable(variation.binomial_crossover)
 
 
 def test_it_is_saved_and_loaded(tmp_path):
@@ -86,16 +56,6 @@ def test_it_is_saved_and_loaded(tmp_path):
     optimizer.save(tmp_path / "run")
     loaded = aj.Optimizer.load(tmp_path / "run", method=Climbers)
     np.testing.assert_array_equal(loaded.ask(), optimizer.ask())
-
-
-@pytest.mark.parametrize("inherited", ["info", "_info"])
-@pytest.mark.parametrize("defined", ["info", "_info"])
-@pytest.mark.parametrize("as_mixin", [False, True])
-def test_either_spelling_overrides_a_hook_of_ours(defined, inherited, as_mixin):
-    hook = {defined: lambda self, state: getattr(super(owner, self), inherited)(state) | {"a": 0}}
-    owner = type("Mine", () if as_mixin else (aj.METHODS["jde"],), hook)
-    method = type("Child", (owner, aj.METHODS["jde"]), {})()
-    assert "a" in method.info(None) and "a" in method._info(None)
 
 
 def test_an_override_reaches_the_result():

@@ -5,7 +5,6 @@ import gc
 import types
 import weakref
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import arq2_jax as aj
-from arq2_jax import jax_internals
-from arq2_jax.engines import programs
-from arq2_jax.objective.tracing import trace
+from arq2_jax import driver_table
+from arq2_jax.compile import jax_internals, programs
+from arq2_jax.compile.tracing import trace
 from arq2_jax.space.bounds import make_space
 from tests.support import sphere
 
@@ -121,6 +120,74 @@ def test_constraints_gradients_and_calls_under_jit_see_a_change_too():
         assert_allclose(solve(sphere, constraints=floor).x, model.centre, atol=5e-3)
         assert_allclose(solve(bowl, polish=True, budget=60).x, model.centre, atol=1e-5)
         assert_allclose(jax.jit(lambda: solve(model.loss).x)(), model.centre, atol=1e-3)
+
+
+def ruled(kind, slope):
+    """x², with a rule that gives it the derivative slope·x."""
+    if kind == "vjp":
+        square = jax.custom_vjp(lambda x: x * x)
+        square.defvjp(lambda x: (x * x, x), lambda x, back: (slope * x * back,))
+        return square
+    square = jax.custom_jvp(lambda x: x * x)
+    square.defjvps(lambda tangent, _, x: slope * x * tangent)
+    if kind == "jvp":
+        return square
+    return lambda x: jax.lax.while_loop(lambda y: y.sum() > 9, jnp.sqrt, square(x))
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "jvp before a loop"])
+def test_rules_for_derivatives_count_where_a_formula_is_differentiated(kind):
+    def formula(slope):
+        return traced(lambda x: ruled(kind, slope)(x).sum()).formula
+
+    slopes = 2.0, 3.0, np.array([2.0, 2.0]), np.array([2.0, 3.0])
+    assert len({formula(slope) for slope in slopes}) == 1
+    exact = [formula(slope).with_derivatives() for slope in slopes]
+    assert len({each.fingerprint for each in exact}) == len(slopes)
+    assert exact == [formula(slope).with_derivatives() for slope in slopes]
+    assert {each.digest for each in exact} == {formula(2.0).digest}
+
+
+@pytest.mark.parametrize("role", ["constraints", "equalities", "residuals"])
+def test_a_corrected_rule_reaches_no_old_program(role, monkeypatch):
+    class Reached(Exception):
+        pass
+
+    def reach(*arguments):
+        raise Reached(jax.tree.structure(arguments))
+
+    def key(slope):
+        terms = ruled("jvp", slope)
+        with pytest.raises(Reached) as caught:
+            if role == "residuals":
+                aj.least_squares(terms, [-1, -1], [1, 1], method=SMALL, polish=True)
+            solve(sphere, polish=True, **{role: terms})
+        return caught.value.args
+
+    monkeypatch.setattr(driver_table, "FusedDriver", lambda job, scorer, keys: reach(scorer))
+    assert key(2.0) == key(2.0) != key(-5.0)
+
+
+def test_the_derivative_of_a_result_follows_a_corrected_rule():
+    def slope_of_minimum(slope):
+        def fun(x, data):
+            return sphere(x) + ruled("jvp", slope)(data)
+
+        return jax.grad(lambda data: solve(fun, data, method=quick).fun)(1.0)
+
+    quick = aj.METHODS["jde"](population_size=20)
+    assert (slope_of_minimum(-5.0), slope_of_minimum(2.0)) == (-5, 2)
+
+
+def test_a_setting_inside_a_function_is_part_of_its_formula():
+    def centre(partitionable):
+        with jax.threefry_partitionable(partitionable):
+            return jax.random.uniform(jax.random.key(0), (2,))
+
+    assert np.abs(centre(True) - centre(False)).min() > 0.05
+    for setting in (True, False):
+        run = solve(lambda x, setting=setting: sphere(x, centre(setting)))
+        assert_allclose(run.x, centre(setting), atol=1e-3)
 
 
 def test_forty_lambdas_that_differ_in_an_array_compile_once():
@@ -236,7 +303,7 @@ def test_a_diffrax_solve_keeps_its_formula():
 
 
 def test_what_old_functions_captured_is_let_go(monkeypatch):
-    monkeypatch.setattr(jax_internals, "_MOST_LITTER", 2**21)
+    monkeypatch.setattr(jax_internals, "_MOST_STALE_BYTES", 2**21)
     holder = types.SimpleNamespace(data=None)
 
     def body(total, _):
@@ -257,7 +324,7 @@ def test_without_jaxs_internals_a_change_is_still_seen(tmp_path):
 
     program = """
         import numpy as np, arq2_jax as aj
-        from arq2_jax import jax_internals
+        from arq2_jax.compile import jax_internals
         from tests.core.test_formulas import Model, solve, ways_to_read
 
         jax_internals._find = lambda *names: None
@@ -277,7 +344,7 @@ def test_numpys_random_numbers_in_a_traced_function_are_not_frozen_in_silence():
     with pytest.raises(aj.NotTraceableError, match="NumPy generator"):
         solve(lambda x, key: sphere(x) + rng.normal(), noisy=True)
     for _ in range(2):
-        with pytest.warns(RuntimeWarning, match="one frozen draw"):
+        with pytest.raises(aj.NotTraceableError, match="one frozen draw"):
             traced(lambda x: sphere(x + rng.normal(size=2)))
 
 
@@ -329,13 +396,7 @@ def test_after_an_upgrade_of_jax_the_values_decide(tmp_path, monkeypatch):
         stored(lambda x: sphere(x, -0.5), tmp_path)
 
 
-def test_a_host_function_resumes_with_a_warning_that_it_was_not_checked(tmp_path):
-    stored(aj.host(lambda x: sphere(x)), tmp_path, budget=100)
-    with pytest.warns(aj.ResumeNotice, match="not checked"):
-        stored(aj.host(lambda x: sphere(x, 1)), tmp_path, budget=100)
-
-
-def test_a_study_tells_functions_apart_or_says_that_it_cannot(tmp_path):
+def test_a_study_tells_traced_functions_apart(tmp_path):
     from arq2_jax import study
 
     def run(fun, folder):
@@ -345,13 +406,12 @@ def test_a_study_tells_functions_apart_or_says_that_it_cannot(tmp_path):
     run(lambda x: jnp.where(x[0] > 0.999, 1, sphere(x)), "traced")
     with pytest.raises(ValueError, match="formula"):
         run(lambda x: jnp.where(x[0] > 0.999, 2, sphere(x)), "traced")
-    run(aj.host(sphere), "host")
-    with pytest.warns(aj.ResumeNotice, match="not checked"):
-        run(aj.host(lambda x: sphere(x, 1)), "host")
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_check_by_equinox_is_one_formula_wherever_it_is_called_from():
+    import equinox as eqx
+
     def checked(x):
         return eqx.error_if(x, x[0] > 9, "too far").sum()
 

@@ -12,13 +12,21 @@ from numpy.testing import assert_allclose
 
 import arq2_jax as aj
 from arq2_jax.methods.rivals import JDE
-from tests.support import LOWER, UPPER, assert_same_bits, output_of, sphere, start_python
+from tests.support import (
+    LOWER,
+    UPPER,
+    assert_same_bits,
+    minimize_arq2,
+    output_of,
+    sphere,
+    start_python,
+)
 
 
 @pytest.mark.parametrize("budget", [200, 100_000])
 def test_a_short_run_with_a_long_history_ends(budget):
     method = aj.ARQ2(population_size=30)
-    run = aj.minimize(sphere, np.full(10, -5.0), 5, method=method, history=100, budget=budget)
+    run = minimize_arq2(sphere, np.full(10, -5.0), 5, method=method, history=100, budget=budget)
     assert run.nfev == budget and run.history[-1] == run.fun
 
 
@@ -28,43 +36,43 @@ def test_a_plateau_is_not_convergence(method):
         return jnp.minimum(sphere(x, 0.4) / radius**2, 1)
 
     options = {"method": method, "tol": 1e-8, "seed": range(4), "budget": 40_000}
-    runs = aj.minimize(well, [-1, -1], 1, args=(0.05,), **options)
+    runs = minimize_arq2(well, [-1, -1], 1, args=(0.05,), **options)
     assert (runs.fun < 1).all() and np.median(runs.fun) < 1e-3
-    flat = aj.minimize(well, [-1, -1], 1, args=(1e-9,), **options)
-    assert (flat.status == aj.Status.BUDGET_USED).all()
+    flat = minimize_arq2(well, [-1, -1], 1, args=(1e-9,), **options)
+    assert (flat.nfev == 40_000).all() and (flat.status == aj.Status.ALL_VALUES_EQUAL).all()
 
 
 def test_a_budget_that_leaves_no_search_is_warned_of():
     for start in (
-        lambda: aj.minimize(sphere, LOWER, UPPER, budget=100),
-        lambda: aj.Optimizer(LOWER, UPPER, budget=120),
-        lambda: jax.eval_shape(lambda: aj.minimize(sphere, LOWER, UPPER, budget=100)),
+        lambda: minimize_arq2(sphere, LOWER, UPPER, budget=100),
+        lambda: aj.Optimizer(LOWER, UPPER, method="arq2", budget=120),
+        lambda: jax.eval_shape(lambda: minimize_arq2(sphere, LOWER, UPPER, budget=100)),
     ):
         with pytest.warns(UserWarning, match=r'budget=1.0 is too small.*"arq2\+"') as caught:
             start()
         assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
-        aj.minimize(sphere, LOWER, UPPER, budget=200)
+        minimize_arq2(sphere, LOWER, UPPER, budget=200)
 
 
 @pytest.mark.parametrize(
     ("options", "limit"),
     [
         ({"history": 2 * 10**9}, "10,000,000"),
-        ({"seed": range(10**9)}, "10,000,000"),
+        ({"seed": range(10**7)}, "1,000,000"),
         ({"history": 10**7, "seed": range(10**4)}, "GiB.*shorter history"),
     ],
 )
 def test_absurd_sizes_are_refused_with_the_limit(options, limit):
     with pytest.raises(ValueError, match=limit):
-        aj.minimize(sphere, LOWER, UPPER, **options)
+        minimize_arq2(sphere, LOWER, UPPER, **options)
 
 
 def test_inside_set_mesh_a_call_works_or_names_the_cause():
     mesh = jax.make_mesh((1,), ("data",))
 
     def solve(**options):
-        return jax.jit(lambda: aj.minimize(sphere, LOWER, UPPER, budget=9000, **options).x)()
+        return jax.jit(lambda: minimize_arq2(sphere, LOWER, UPPER, budget=9000, **options).x)()
 
     with jax.set_mesh(mesh):
         assert_allclose(solve(), 0, atol=0.02)
@@ -76,7 +84,7 @@ def test_inside_set_mesh_a_call_works_or_names_the_cause():
 def test_products_have_full_precision_on_an_accelerator(name):
     def solve(seed):
         options = {"method": name, "polish": name == "arq2", "parallel": "vmap"}
-        return aj.minimize(sphere, LOWER, UPPER, seed=seed, **options).x
+        return minimize_arq2(sphere, LOWER, UPPER, seed=seed, **options).x
 
     text = jax.jit(solve).trace(0).lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo\.dot_general.*", text)
@@ -107,7 +115,7 @@ def test_a_method_of_ones_own_loads_given_the_class(kind, tmp_path):
 
 def test_lockstep_is_refused_for_a_host_objective():
     with pytest.raises(ValueError, match=r"vmap.*vectorized=True"):
-        aj.minimize(aj.host(sphere), LOWER, UPPER, parallel="vmap")
+        minimize_arq2(aj.host(sphere), LOWER, UPPER, parallel="vmap")
 
 
 def test_a_forked_process_gets_the_remedy_and_does_not_hang():
@@ -116,7 +124,7 @@ def test_a_forked_process_gets_the_remedy_and_does_not_hang():
 
         def solve(_):
             try:
-                return aj.minimize(lambda x: x @ x, [-1, -1], [1, 1], budget=300).nfev
+                return aj.minimize(lambda x: x @ x, [-1, -1], [1, 1], method="arq2").nfev
             except RuntimeError as error:
                 return str(error)
 

@@ -15,7 +15,7 @@ from tests.support import LOWER, UPPER, Recorder, assert_same_bits, inside, sphe
 
 
 def solve(fun, budget=400, **options):
-    return aj.minimize(fun, LOWER, UPPER, budget=budget, **options)
+    return aj.minimize(fun, LOWER, UPPER, method="arq2", budget=budget, **options)
 
 
 def rows_sphere(rows):
@@ -82,7 +82,7 @@ def test_a_dask_cluster_as_the_executor():
         executor = client.get_executor()
         run = solve(aj.host(lambda x: (x**2).sum(), workers=executor), 170)
         repeated = aj.host(lambda x: np.random.default_rng().random(), workers=executor)
-        fixed = aj.minimize(repeated, LOWER, LOWER, budget=20)
+        fixed = aj.minimize(repeated, LOWER, LOWER, method="arq2", budget=20)
     assert_same_bits(run, solve(aj.host(sphere), 170))
     assert len(set(fixed.population_fun[:20])) == 20
 

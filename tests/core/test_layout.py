@@ -5,15 +5,27 @@ import ast
 from tests.support import ROOT
 
 LAYERS = [
-    {"jax_internals"},
+    {"machine", "notices"},
     {"operators"},
     {"methods"},
     {"space"},
-    {"objective"},
+    {"compile"},
     {"run"},
-    {"engines"},
+    {"drivers"},
+    {"host"},
     {"storage"},
-    {"result", "plotting", "logs", "call", "outcome", "solve", "optimizer", "extend"},
+    {
+        "result",
+        "plotting",
+        "log_reading",
+        "solve",
+        "optimizer",
+        "extend",
+        "precision",
+        "probes",
+        "missing_data",
+    }
+    | {"call", "preparation", "driver_table", "result_builder"},
     {"study", "scipy", "evosax"},
     {"cli"},
     {"__main__"},
@@ -41,3 +53,13 @@ def test_no_layer_imports_a_higher_one():
 def test_the_problems_need_no_optimizer():
     paths = list((ROOT / "problems_jax").rglob("*.py"))
     assert paths and all(top != "arq2_jax" for path in paths for top, *_ in imports_of(path))
+
+
+def test_storage_knows_no_driver():
+    for path in (ROOT / "arq2_jax/storage").glob("*.py"):
+        assert not any({"drivers", "driver"} & set(names) for names in imports_of(path)), path
+
+
+def test_private_names_of_jax_stand_in_one_module():
+    users = [path.name for path in ROOT.glob("*_jax/**/*.py") if "jax._src" in path.read_text()]
+    assert users == ["jax_internals.py"]

@@ -1,17 +1,19 @@
 """The log's file, and tables of earlier results as people type and save them."""
 
 import csv
+import warnings
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from arq2_jax.logs import plot_log, read_log
+from arq2_jax.log_reading import plot_log, read_log
 from arq2_jax.space.bounds import make_space
+from arq2_jax.space.forms.typed import rows_of
 from arq2_jax.space.variables import Choice, Integer, Real
-from arq2_jax.storage import results
 from arq2_jax.storage.log import Log
+from arq2_jax.storage.result_tables import MOST_BYTES
 
 SPACE = {"rate": Real(-2000, 2000), "cells": Integer(1, 9000), "kind": Choice(["fast", "größe"])}
 TABLE = "rate,cells,kind,value\n0.125,3,fast,-12.5\n-1200.5,1500,größe,1234.5\n"
@@ -40,6 +42,7 @@ VARIANTS = {
     "byte-order mark": TABLE.encode("utf-8-sig"),
     "utf-16": TABLE.encode("utf-16"),
     "windows": EUROPEAN.replace("\n", "\r\n").encode("cp1252"),
+    "utf-16 without a mark": TABLE.encode("utf-16-le"),
     "old mac": TABLE.replace("\n", "\r"),
     "capitals": TABLE.upper(),
     "spaces": TABLE.replace(",", " , "),
@@ -84,7 +87,7 @@ def test_what_is_doubtful_is_refused_with_its_line(content, message, tmp_path):
 
 def test_a_file_beyond_the_limit_is_refused(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(results.MOST_BYTES + 1)
+        file.truncate(MOST_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 50 MB"):
         read_log(tmp_path / "big.csv", SPACE)
 
@@ -93,7 +96,8 @@ def write(path, space, points, values):
     layout = make_space(space, None, None, None, np.dtype(float)).layout
     log = Log(path, layout)
     for number, (point, value) in enumerate(zip(points, values, strict=True)):
-        log.write(log.row(0, number, layout.row_from(point), value, None, 1, "=error:\n#"))
+        row = np.hstack(rows_of("x", point, layout))[0]
+        log.write(log.row(0, number, row, value, None, 1, "=error:\n#"))
     log.close()
 
 
@@ -112,6 +116,64 @@ def test_our_own_log_reads_back_exactly(tmp_path_factory, texts, number, value):
     assert list(map(repr, x0["T"])) == list(map(repr, options))
     assert set(x0["value"]) == {number} and set(x0["t"]) == {1.234}
     np.testing.assert_array_equal(f0, [value] * len(points))
+
+
+@pytest.mark.parametrize("word", ["Δt", "ÀÉ", "µm", "°C", "快", "быстро", "a\u200b"])
+def test_one_foreign_word_is_read_in_any_encoding_that_has_it(word, tmp_path):
+    for encoding in ("utf-8", "utf-16", "utf-16-be", "utf-32", "cp1252"):
+        content = f"kind,value\n{word},1\n".encode(encoding, "replace")
+        if b"?" not in content:
+            assert read(tmp_path, content, {"kind": Choice([word, "b"])}) == ({"kind": [word]}, [1])
+
+
+@pytest.mark.parametrize("appended", [False, True])
+def test_a_log_that_is_cut_at_any_byte_gives_its_whole_rows(appended, tmp_path):
+    space, path = {"kind": Choice(["größe, 快", "b"]), "rate": Real(0, 9)}, tmp_path / "log.csv"
+    points = [{"kind": "größe, 快", "rate": rate} for rate in (1.5, 2.5, 3.5)]
+    write(path, space, points[:1], [500.0])
+    start = path.stat().st_size
+    write(path, space, points[1:2], [1004.26])
+    whole = path.read_bytes()
+    for end in range(start + 1, len(whole)):
+        path.write_bytes(whole[:end])
+        if appended:
+            write(path, space, points[2:], [700.0])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            _, f0 = read_log(path, space)
+        is_kept = end > whole.rindex(b",")
+        assert f0.tolist() == [500] + [1004.26] * is_kept + [700] * appended
+        assert ["line 3: the row was cut" in str(w.message) for w in caught] == [True][is_kept:]
+    for end in range(whole.index(b"\n") + 1):
+        path.write_bytes(whole[:end])
+        write(path, space, points[:1], [500.0])
+        assert path.read_bytes() == whole[:start]
+
+
+# From Optuna 5.1's `study.trials_dataframe().to_csv()`, without the columns of dates.
+TRIALS = """\
+,number,value,duration,params_duration,params_kind,params_value,user_attrs_loss,state
+0,0,1.406,0 days 00:00:00.011026,0.25,a,3,9,COMPLETE
+1,1,-5.0,0 days 00:00:00.000610,0.5,a,4,9,PRUNED
+2,2,,0 days 00:00:00.000499,0.75,,,,FAIL
+3,3,0.572,0 days 00:00:00.000499,0.125,,5.0,9,COMPLETE
+4,4,,,,,,,RUNNING
+"""
+
+
+@pytest.mark.parametrize("value", ["value", "value_error"])
+def test_optunas_table_gives_its_completed_trials(value, tmp_path):
+    space = {"duration": Real(0, 1), "kind": Choice(["a", None]), "value": Integer(0, 9)}
+    points = {"duration": [0.25, 0.125], "kind": ["a", None], "value": [3, 5]}
+    assert read(tmp_path, TRIALS.replace(",value,", f",{value},"), space) == (
+        points,
+        [1.406, 0.572],
+    )
+    assert plot_log(tmp_path / "results.csv").axes[0].get_xlabel() == "params_duration"
+    renamed = TRIALS.replace("params_kind", "kind")
+    assert read(tmp_path, renamed, {"kind": space["kind"]})[1] == [1.406, 0.572]
+    with pytest.raises(ValueError, match="none of the trials"):
+        read(tmp_path, TRIALS.replace("COMPLETE", "PRUNED"), space)
 
 
 def test_text_stays_text_and_no_other_file_is_written_to(tmp_path):

@@ -32,7 +32,7 @@ ENDLESS = 2 * 10**9
 
 
 def solve(fun=holed_sphere, upper=UPPER, **options):
-    options = {"seed": [0, 1, 2], "budget": 3000, "args": holed(), **options}
+    options = {"method": "arq2", "seed": [0, 1, 2], "budget": 3000, "args": holed(), **options}
     return aj.minimize(fun, LOWER, upper, **options)
 
 
@@ -142,7 +142,7 @@ def assert_refused(path, cause, **options):
     [
         ({"upper": UPPER + 1}, "bounds"),
         ({"seed": [0, 1, 3]}, "seeds"),
-        ({"budget": 3001}, r"budget \(there 3000, here 3001\)"),
+        ({"budget": 2999}, r"budget \(there 3000, here 2999\)"),
         ({"method": "jso"}, "method"),
         ({"method": aj.ARQ2(bootstrap=3)}, "setting bootstrap"),
         ({"args": holed(0.5)}, "args"),
@@ -153,6 +153,12 @@ def assert_refused(path, cause, **options):
 )
 def test_a_checkpoint_of_another_call_is_refused(saved, change, cause):
     assert_refused(saved, f"differs in {cause}", **change)
+
+
+def test_a_call_that_names_no_method_takes_the_checkpoints(tmp_path):
+    method = aj.ARQ2(bootstrap=3)
+    solve(method=method, checkpoint=tmp_path / "runs", callback=after_batches(2))
+    assert_same_bits(solve(method=None, checkpoint=tmp_path / "runs"), solve(method=method))
 
 
 def test_a_damaged_checkpoint_is_refused(saved):
@@ -198,7 +204,7 @@ def test_ten_kills_at_random_moments_change_no_bit(tmp_path):
             return ((x[1:] - x[:-1] ** 2) ** 2).sum() + (abs(x) ** 0.5).sum()
 
         runs = aj.minimize(fun, np.full(20, -5.0), 9, seed=range(3), budget=1_500_000, history=9,
-                           checkpoint=sys.argv[1])
+                           method="arq2", checkpoint=sys.argv[1])
         print(runs.population.tobytes().hex(), runs.history.tobytes().hex(), runs.nit)
     """
     cache = {

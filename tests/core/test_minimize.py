@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
-from arq2_jax.engines import programs
+from arq2_jax.compile import programs
 from tests.support import (
     LOWER,
     UPPER,
@@ -21,6 +21,7 @@ from tests.support import (
     holed,
     holed_sphere,
     inside,
+    minimize_arq2,
     sphere,
 )
 
@@ -33,7 +34,7 @@ recorder = Recorder(holed_sphere)
 
 def solve(lower=LOWER, upper=UPPER, *, fun=holed_sphere, **options):
     options = {"seed": SEEDS, "budget": 3000, "args": holed(), **options}
-    return aj.minimize(fun, lower, upper, **options)
+    return minimize_arq2(fun, lower, upper, **options)
 
 
 @st.composite
@@ -63,8 +64,12 @@ def test_budget_box_and_best_value(parallel, dim, data, budget, seed):
     value = np.where(run.x[0] > args[1], args[2], sphere(np.asarray(run.x), args[0]))
     assert_allclose(run.fun, np.where(np.isnan(value), np.inf, value), rtol=1e-12)
     assert run.fun <= run.population_fun.min()
-    assert run.success == (run.fun < np.inf)
-    assert run.status == (aj.Status.BUDGET_USED if run.success else aj.Status.NO_FINITE_VALUE)
+    if run.status in (aj.Status.ALL_VALUES_EQUAL, aj.Status.OUT_OF_PRECISION):
+        assert not run.success
+        assert_allclose(run.population_fun[run.population_fun < np.inf], run.fun, rtol=1e-13)
+    else:
+        assert run.success == (run.fun < np.inf)
+        assert run.status == (aj.Status.BUDGET_USED if run.success else aj.Status.NO_FINITE_VALUE)
 
 
 @pytest.mark.parametrize(("parallel", "most"), [("map", 1.15), ("vmap", 1.7)])
@@ -86,7 +91,7 @@ def test_it_finds_the_minimum_beside_a_nan_region(parallel):
 
 def test_on_the_map_path_a_run_depends_on_its_seed_alone(monkeypatch):
     together = solve(seed=[5, 7, 9, 11])
-    monkeypatch.setattr("arq2_jax.engines.cores.core_count", lambda: 1)
+    monkeypatch.setattr("arq2_jax.drivers.fused.usable_cores", lambda: 1)
     assert_same_bits(jax.tree.map(lambda field: field[1], together), solve(seed=7))
     assert len(set(together.fun.tolist())) == 4
 
@@ -122,7 +127,7 @@ def test_a_sweep_compiles_once_and_keeps_nothing(parallel):
         method = aj.ARQ2(reset_threshold=turn / 100, stagnation_limit=turn + 1, bootstrap=turn)
         options = {"budget": 4000 + turn, "seed": [turn, 99], "method": method}
         args = (np.full(2, turn / 20), 1.0 + turn, 2)
-        runs = aj.minimize(shifted, [-1 - turn] * 2, 2.0, args=args, parallel=parallel, **options)
+        runs = minimize_arq2(shifted, [-1 - turn] * 2, 2.0, args=args, parallel=parallel, **options)
         assert_allclose(runs.x, turn / 20, atol=0.05)
 
     sweep(0)
@@ -137,7 +142,7 @@ def test_a_sweep_compiles_once_and_keeps_nothing(parallel):
 def test_history_is_the_best_after_each_count_of_evaluations():
     for budget, length in [(503, 7), (5, 7)]:
         seen = Recorder()
-        run = aj.minimize(aj.host(seen), LOWER, UPPER, budget=budget, history=length)
+        run = minimize_arq2(aj.host(seen), LOWER, UPPER, budget=budget, history=length)
         marks = np.ceil(np.arange(1, length + 1) * budget / length).astype(int)
         best_so_far = np.minimum.accumulate([sphere(point) for point in seen.take()])
         assert_array_equal(run.history_nfev, marks)
@@ -178,19 +183,21 @@ def test_pytree_bounds_and_a_population_as_x0():
         "layer": Layer(np.full((100, 2, 2), 0.1), np.linspace(-2, 1, 100)),
         "gain": np.zeros((100, 2)),
     }
-    unmoved = aj.minimize(loss, lower, 1, x0=start, budget=100)
+    unmoved = minimize_arq2(loss, lower, 1, x0=start, budget=100)
     assert_same_bits(jax.device_get(unmoved.population), start)
     start["layer"] = start["layer"]._replace(weights=np.random.default_rng(0).random((100, 2, 2)))
-    run = aj.minimize(loss, lower, 1, x0=start, budget=30_000)
+    run = minimize_arq2(loss, lower, 1, x0=start, budget=30_000)
     assert_allclose(run.x["layer"].weights, np.full((2, 2), 0.5), atol=1e-4, strict=True)
-    assert aj.minimize(loss, lower, 1, x0=run.population, budget=100).fun == pytest.approx(run.fun)
+    assert minimize_arq2(loss, lower, 1, x0=run.population, budget=100).fun == pytest.approx(
+        run.fun
+    )
     assert "layer.bias = -1" in str(run)
 
 
 def test_precision_follows_the_bounds_or_dtype_and_changes_no_setting():
     lower, upper = [0.1, 0.1], [0.3, 0.1]
     with jax.enable_x64(False):
-        single = aj.minimize(jnp.sum, lower, upper, budget=20_000)
+        single = minimize_arq2(jnp.sum, lower, upper, budget=20_000)
         assert single.x.dtype == single.fun.dtype == np.float32
         assert 0.1 <= float(single.x[0]) < 0.1 + 1e-7 and single.x[1] == np.float32(0.1)
         assert float(single.population.max()) <= 0.3
@@ -204,7 +211,7 @@ def test_half_precision_points_stay_in_the_box():
         assert x.dtype == jnp.float16
         return -x
 
-    run = aj.minimize(value, 0.0, 0.3, dtype=jnp.float16, budget=2000)
+    run = minimize_arq2(value, 0.0, 0.3, dtype=jnp.float16, budget=2000)
     assert run.x.shape == () and 0.299 < float(run.x) <= 0.3 and run.fun == -run.x
 
 
@@ -220,7 +227,7 @@ def test_an_objective_with_a_loop_and_sines():
         decayed = jax.lax.fori_loop(0, 3, lambda _, level: level * x[1], 1.0)
         return jnp.sum((jnp.sin(x[0] * times) - np.sin(2 * times)) ** 2) + (decayed - 0.125) ** 2
 
-    run = aj.minimize(misfit, [0, 0], [4, 1], budget=6000)
+    run = minimize_arq2(misfit, [0, 0], [4, 1], budget=6000)
     assert_allclose(run.x, [2, 0.5], atol=0.02)
     assert_allclose(run.fun, misfit(run.x), rtol=1e-6, atol=1e-18)
 
@@ -228,7 +235,7 @@ def test_an_objective_with_a_loop_and_sines():
 def test_a_long_float32_sum_stays_accurate():
     data = np.full(2_000_000, 0.1, np.float32)
     options = {"args": (data,), "dtype": np.float32, "method": aj.ARQ2(population_size=5)}
-    run = aj.minimize(lambda x, data: jnp.abs(data + x).sum(), 0.0, 1.0, budget=5, **options)
+    run = minimize_arq2(lambda x, data: jnp.abs(data + x).sum(), 0.0, 1.0, budget=5, **options)
     assert run.fun == pytest.approx(len(data) * (0.1 + float(run.x)), rel=2e-6)
 
 

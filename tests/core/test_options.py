@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
-from tests.support import LOWER, UPPER, Recorder, assert_same_bits, inside, sphere
+from tests.support import LOWER, UPPER, Recorder, assert_same_bits, inside, minimize_arq2, sphere
 
 pytestmark = pytest.mark.x64
 
@@ -28,7 +28,7 @@ def test_pressure_vessel():
         return 0.0193 * radius - shell, 0.00954 * radius - head, 1_296_000 - volume, length - 240
 
     bounds, integer = ([1, 1, 10, 10], [99, 99, 200, 200]), [True, True, False, False]
-    runs = aj.minimize(cost, *bounds, constraints=limits, integer=integer, seed=range(30))
+    runs = minimize_arq2(cost, *bounds, constraints=limits, integer=integer, seed=range(30))
     assert ((runs.violation == 0) & (abs(runs.fun / 6059.714 - 1) < 1e-3)).sum() >= 27
     assert_array_equal(runs.best().x[:2], [13, 7])
     assert_array_equal(runs.population[..., :2] % 1, 0)
@@ -47,14 +47,14 @@ def test_tension_spring():
 
     bounds = [0.05, 0.25, 2], [2, 1.3, 15]
     weight = lambda x: (x[2] + 2) * x[1] * x[0] ** 2  # noqa: E731
-    runs = aj.minimize(weight, *bounds, constraints=limits, seed=range(30))
+    runs = minimize_arq2(weight, *bounds, constraints=limits, seed=range(30))
     assert ((runs.violation == 0) & (abs(runs.fun / 0.012665 - 1) < 1e-3)).sum() >= 27
 
 
 def test_an_equality_and_no_feasible_point():
     def solve(level, tolerance):
         near_plane = {"constraints": on_plane, "args": (level, tolerance), "history": 5}
-        return aj.minimize(sphere_of_x, LOWER, UPPER, budget=60_000, **near_plane)
+        return minimize_arq2(sphere_of_x, LOWER, UPPER, budget=60_000, **near_plane)
 
     def sphere_of_x(x, level, tolerance):
         return sphere(x)
@@ -71,7 +71,7 @@ def test_an_equality_and_no_feasible_point():
 
 def test_whole_values_are_equally_likely_at_the_ends_too():
     seen = Recorder()
-    aj.minimize(
+    minimize_arq2(
         aj.host(seen), [-0.5, 0], [2.5, 1], integer=[True, False], budget=100, seed=range(30)
     )
     values, counts = np.unique(seen.take()[:, 0], return_counts=True)
@@ -93,7 +93,7 @@ seen_valley = Recorder(valley)
 def test_the_polish_ends_on_the_bound_and_never_leaves_the_box(parallel):
     def solve(pull, budget):
         options = {"args": (pull,), "budget": budget, "parallel": parallel, "history": 4}
-        return aj.minimize(seen_valley, [0, 0], [1, 1], polish=True, seed=range(5), **options)
+        return minimize_arq2(seen_valley, [0, 0], [1, 1], polish=True, seed=range(5), **options)
 
     runs = solve(2.0, 300)
     assert_allclose(runs.fun, 1.0, rtol=1e-12)
@@ -117,7 +117,7 @@ def test_the_polish_solves_what_the_search_alone_cannot():
     def rosenbrock(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-    runs = aj.minimize(rosenbrock, np.zeros(20), 3.0, budget=10_000, polish=True, seed=range(3))
+    runs = minimize_arq2(rosenbrock, np.zeros(20), 3.0, budget=10_000, polish=True, seed=range(3))
     assert (runs.fun < 1e-15).all()
 
 
@@ -125,7 +125,7 @@ def test_the_polish_solves_what_the_search_alone_cannot():
 def test_the_polish_keeps_integers_and_feasibility_and_follows_convergence():
     seen = Recorder(lambda x: sphere(x, 0.3))
     options = {"integer": [False, False, True], "constraints": lambda x: 0.5 - x[0], "tol": 0.5}
-    run = aj.minimize(seen, LOWER, UPPER, polish=True, **options)
+    run = minimize_arq2(seen, LOWER, UPPER, polish=True, **options)
     assert run.status == aj.Status.CONVERGED and run.nfev < 50_000 and run.info["descents"] == 1
     assert run.violation == 0 and run.x[0] >= 0.5 and run.x[2] == 0
     assert_array_equal(seen.take()[:, 2] % 1, 0)
@@ -136,7 +136,7 @@ def noisy_sphere(x, key, level):
 
 
 def solve_noisy(level=1.0, **options):
-    return aj.minimize(noisy_sphere, LOWER, UPPER, args=(level,), noisy=True, **options)
+    return minimize_arq2(noisy_sphere, LOWER, UPPER, args=(level,), noisy=True, **options)
 
 
 @pytest.mark.slow
@@ -164,7 +164,7 @@ def test_a_noisy_host_objective_gets_no_key_and_its_estimate_is_the_last_calls()
         calls.append((x, sphere(x) + rng.normal()))
         return calls[-1][1]
 
-    run = aj.minimize(aj.host(measure), LOWER, UPPER, noisy=True, budget=8000)
+    run = minimize_arq2(aj.host(measure), LOWER, UPPER, noisy=True, budget=8000)
     points, values = zip(*calls[-160:], strict=True)
     assert len(calls) == 8000 and (np.array(points) == run.x).all()
     assert run.fun == pytest.approx(np.mean(values))

@@ -9,8 +9,11 @@ from numpy.testing import assert_array_equal
 
 import arq2_jax as aj
 from arq2_jax.storage import files
+from tests.fixtures import default_calls
 from tests.fixtures import make_checkpoints as made
 from tests.support import LOWER, UPPER
+
+RECHECK = 1  # These files have no fingerprints, so their best point is evaluated again.
 
 
 def each_version(name):
@@ -43,7 +46,7 @@ def test_a_host_call_that_was_stopped_midway(path, folder):
     options = {"method": made.SMALL, "budget": 400, "seed": [0, 1], "history": 4}
     with pytest.warns(aj.ResumeNotice, match="160 of 800"):
         runs = aj.minimize(aj.host(counted), LOWER, UPPER, checkpoint=folder / path.name, **options)
-    assert len(seen) == 640 and runs.nfev.tolist() == [400, 400] and runs.fun.max() < 0.01
+    assert len(seen) == 640 + RECHECK and runs.nfev.tolist() == [400, 400] and runs.fun.max() < 0.01
 
 
 @each_version("aux.ckpt")
@@ -51,7 +54,7 @@ def test_a_journal_with_aux(path, folder):
     seen = []
     with pytest.warns(aj.ResumeNotice, match=f"with {made.KILLED_AFTER} of 120"):
         run = made.solve_with_aux(folder, seen.append)
-    assert len(seen) == 120 - made.KILLED_AFTER and run.nfev == 120
+    assert len(seen) == 120 - made.KILLED_AFTER + RECHECK and run.nfev == 120
     assert_array_equal(run.aux["x"], run.x)
 
 
@@ -63,7 +66,8 @@ def test_a_journal_and_a_log_of_a_discrete_space(path, folder):
     assert len(f0) == made.KILLED_AFTER
     with pytest.warns(aj.ResumeNotice):
         runs = made.solve_on_grid(folder, seen.append)
-    assert sorted(seen) == list(itertools.product(range(6), repeat=2))
+    assert len(seen) == 36 + RECHECK
+    assert sorted(set(seen)) == list(itertools.product(range(6), repeat=2))
     assert runs.fun.tolist() == [10, 10]
 
 
@@ -72,7 +76,7 @@ def test_arq2_plus_with_many_variables(path, folder):
     seen = []
     with pytest.warns(aj.ResumeNotice, match=f"with {made.KILLED_AFTER} of 900"):
         run = made.solve_with_many_variables(folder, seen.append, path.name)
-    assert len(seen) == 900 - made.KILLED_AFTER and run.nfev == 900
+    assert len(seen) == 900 - made.KILLED_AFTER + RECHECK and run.nfev == 900
     assert run.fun == pytest.approx(((run.x - 1) ** 2).sum(), rel=1e-5) and run.fun < 20
 
 
@@ -118,3 +122,44 @@ def test_values_are_refused_for_points_that_cannot_be_made_again(path):
         optimizer = aj.Optimizer.load(path)
     with pytest.raises(ValueError, match="ask"):
         optimizer.tell([0.0], constraints=[0.0])
+
+
+@pytest.fixture
+def defaults(tmp_path):
+    return shutil.copytree(made.FOLDER / "defaults_0.2.0", tmp_path / "copy")
+
+
+def test_a_traced_call_that_named_no_method(defaults):
+    with pytest.warns(aj.ResumeNotice, match=r"with 3\d\d of 2,000"):
+        run = default_calls.traced(defaults)
+    assert run.nfev == 2000 and run.fun < 1e-4 and "arq_iterations" in run.info
+
+
+def test_a_killed_host_call_that_named_no_method_and_its_log(defaults):
+    seen = []
+
+    def simulator(x):
+        seen.append(x)
+        return default_calls.bowl(x)
+
+    with pytest.warns(aj.ResumeNotice, match="with 20 of 200"):
+        run = default_calls.hosted(defaults, simulator, budget=200)
+    x0, f0 = aj.read_log(defaults / "host.csv", *default_calls.BOX)
+    assert len(seen) == 180 + RECHECK and len(f0) == 200 and run.fun == f0.min()
+    assert f0 == pytest.approx(list(map(default_calls.bowl, x0)))
+
+
+def test_a_study_with_an_unfinished_cell(defaults):
+    seen = []
+
+    def simulator(x):
+        seen.append(x)
+        return default_calls.bowl(x) + shift
+
+    shift = 1
+    with pytest.raises(ValueError, match="another problem named 'host'"):
+        default_calls.studied(defaults, simulator)
+    shift, seen = 0, []
+    with pytest.warns(aj.ResumeNotice, match="with 25 of 40"):
+        results = default_calls.studied(defaults, simulator)
+    assert len(results.cells) == 4 and len(seen) == 15 + 2 * RECHECK

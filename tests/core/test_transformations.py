@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
-from tests.support import LOWER, UPPER, sphere
+from tests.support import LOWER, UPPER, minimize_arq2, sphere
 
 pytestmark = pytest.mark.x64
 
@@ -22,7 +22,7 @@ def test_under_jit_with_everything_traced(dtype, parallel):
     def solve(shift, low, seed, budget):
         bounds = [low, low], jnp.ones(2, dtype)
         options = {"seed": seed, "budget": budget, "parallel": parallel, "history": 3}
-        return aj.minimize(lambda x: sphere(x, shift), *bounds, **options)
+        return minimize_arq2(lambda x: sphere(x, shift), *bounds, **options)
 
     for shift, budget in [(0.5, 5000), (-0.25, 7001)]:
         runs = solve(dtype(shift), dtype(-1), jnp.arange(2), budget)
@@ -36,7 +36,7 @@ def test_under_jit_with_everything_traced(dtype, parallel):
 def test_under_vmap_a_bad_run_leaves_the_others_alone():
     def fit(data, upper, budget, threshold):
         method = aj.ARQ2(reset_threshold=threshold)
-        return aj.minimize(lambda x: sphere(x, data), -1.0, upper, budget=budget, method=method)
+        return minimize_arq2(lambda x: sphere(x, data), -1.0, upper, budget=budget, method=method)
 
     good = {"data": 0.5, "upper": 1.0, "budget": 3000, "threshold": 0.1}
     flaws = [{}, {"data": np.nan}, {"upper": -2.0}, {"upper": np.inf}, {"budget": 0}]
@@ -56,20 +56,20 @@ def test_under_vmap_a_bad_run_leaves_the_others_alone():
 )
 def test_what_needs_python_is_refused_under_jit(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} cannot work under jit"):
-        jax.jit(lambda: aj.minimize(sphere, LOWER, UPPER, **option))()
+        jax.jit(lambda: minimize_arq2(sphere, LOWER, UPPER, **option))()
 
 
 def test_a_host_objective_or_a_wider_type_is_refused_under_jit():
     with pytest.raises(ValueError, match=r"aj\.host cannot work under jit"):
-        jax.jit(lambda: aj.minimize(aj.host(sphere), LOWER, UPPER))()
+        jax.jit(lambda: minimize_arq2(aj.host(sphere), LOWER, UPPER))()
     with jax.enable_x64(False), pytest.raises(ValueError, match="enable_x64"):
-        jax.jit(lambda: aj.minimize(sphere, LOWER, UPPER, dtype=jnp.float64))()
+        jax.jit(lambda: minimize_arq2(sphere, LOWER, UPPER, dtype=jnp.float64))()
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_vmapped_program_exports_with_no_call_to_the_host(platform):
     def solve(seeds):
-        return aj.minimize(
+        return minimize_arq2(
             lambda x: jnp.cos(x).sum(), LOWER, UPPER, seed=seeds, parallel="vmap"
         ).fun
 
@@ -91,7 +91,7 @@ def test_the_pure_layer_in_a_scan_matches_minimize():
     start = method.init(jax.random.key(4), LOWER, UPPER, 503)
     state, counts = jax.lax.scan(iteration, start, length=60)
     assert counts[0] == 20 and counts.sum() == 503 and counts[-1] == 0
-    run = aj.minimize(sphere, LOWER, UPPER, method=method, budget=503, seed=4)
+    run = minimize_arq2(sphere, LOWER, UPPER, method=method, budget=503, seed=4)
     assert_allclose(method.best(state)[0], run.x, atol=1e-5)
     with pytest.raises(ValueError, match=r"values must have shape \(20,\)"):
         method.tell(state, jnp.zeros(3))
@@ -121,6 +121,6 @@ def test_long_rows_in_lockstep_give_the_run_that_they_give_alone():
 
     def solve(parallel):
         options = {"seed": range(2), "budget": 1500, "parallel": parallel}
-        return aj.minimize(lambda x: jnp.abs(x).max(), np.full(200, -4.0), 5, **options)
+        return minimize_arq2(lambda x: jnp.abs(x).max(), np.full(200, -4.0), 5, **options)
 
     assert_allclose(solve("vmap").x, solve("map").x, rtol=1e-9)

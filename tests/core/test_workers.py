@@ -17,7 +17,7 @@ from tests.support import LOWER, UPPER, sphere
 
 
 def solve(fun, budget=12, **options):
-    return aj.minimize(fun, LOWER, UPPER, budget=budget, **options)
+    return aj.minimize(fun, LOWER, UPPER, method="arq2", budget=budget, **options)
 
 
 def values(run):
@@ -144,3 +144,18 @@ def test_an_array_that_is_refilled_is_copied_at_once(points):
 
 def test_a_masked_value_is_nan_and_not_zero():
     assert solve(aj.host(lambda x: np.ma.masked)).status == aj.Status.NO_FINITE_VALUE
+
+
+def test_workers_leave_a_gpus_memory_alone_unless_the_user_says_otherwise(monkeypatch):
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    preallocates = aj.host(lambda x: os.environ.get(name) != "false", workers=2)
+    monkeypatch.delenv(name, raising=False)
+    assert solve(preallocates).fun == 0 and name not in os.environ
+    monkeypatch.setenv(name, "true")
+    assert solve(preallocates).fun == 1
+
+
+def test_all_workers_are_the_cores_that_the_job_may_use(monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5}, raising=False)
+    assert aj.host(sphere, workers=-1).workers == 1

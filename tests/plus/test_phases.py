@@ -1,4 +1,4 @@
-"""Engines compile a run's kinds of batch one by one: all that it can reach, and no more."""
+"""Drivers compile a run's kinds of batch one by one: all that it can reach, and no more."""
 
 import itertools
 
@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 
 import arq2_jax as aj
 from arq2_jax.call import Call
-from arq2_jax.methods.plus.method import HANDOVER, _kinds
+from arq2_jax.methods.plus.portfolio import HANDOVER, kinds_of
 from arq2_jax.run import steps
 from arq2_jax.run.job import Job
-from arq2_jax.run.options import Options
+from arq2_jax.run.options import CallOptions
 from tests.support import LOWER, UPPER, sphere
 
 TERMS = {
@@ -26,13 +26,13 @@ TERMS = {
 
 def job_and_run(dim, terms="value", **options):
     fun, more = TERMS[terms]
-    options = Options.among({"method": "arq2+", **options, **more})
+    options = CallOptions.among({"method": "arq2+", **options, **more})
     job = Call(fun, -np.ones(dim), np.ones(dim), options).job
     return job, jax.eval_shape(steps.begin, job, options.seed.keys[0])
 
 
 def reached(job, run):
-    kinds = _kinds(job.method._searches_of(run.state))
+    kinds = kinds_of(job.method._searches_of(run.state))
     return [kinds[phase - 1][0].name for phase in job.phases[1:]]
 
 
@@ -40,7 +40,7 @@ def reached(job, run):
 def test_every_kind_of_batch_is_a_phase(terms, discrete):
     job, run = job_and_run(3, terms, integer=[True, False, False] if discrete else None)
     searches = job.method._searches_of(run.state)
-    assert job.phases == list(range(1 + len(_kinds(searches))))
+    assert job.phases == list(range(1 + len(kinds_of(searches))))
 
 
 @pytest.mark.parametrize("way", ["plain", "jit"])
@@ -82,5 +82,5 @@ def test_a_stored_run_in_a_search_that_is_left_out_hands_over():
     phases = []
     for phase in job.phases:
         state = run.state._replace(memory=run.state.memory._replace(phase=jnp.int32(phase)))
-        phases.append(int(job.trimmed().method._phase(state)))
+        phases.append(int(job.trimmed().method.next_phase(state)))
     assert phases == [HANDOVER, HANDOVER, *job.phases[2:]]

@@ -149,7 +149,7 @@ def test_too_small_a_population_is_refused():
 
 
 def test_under_noise_the_whole_search_is_gaussian():
-    method = ARQ2Plus(population_size=7)._under_noise()
+    method = ARQ2Plus(population_size=7).under_noise()
     assert (method.name, method.settings()) == ("arq2+", {"population_size": 7})
     assert [search.name for search in method._searches(3, discrete=False)] == ["gaussian"]
 
@@ -167,7 +167,7 @@ def from_zero(scale, lower, upper, minimum, bend, budget):
         return method._any_step(state, batch, Score.of(values))
 
     def run(key):
-        state = method._start(key, box, budget, constrained=False, x0=box.centre[None])
+        state = method.initial_state(key, box, budget, constrained=False, x0=box.centre[None])
         return jax.lax.while_loop(lambda state: state.nfev < budget, step, state).best.points
 
     return jax.lax.map(run, jax.random.split(jax.random.key(0), 8))

@@ -107,7 +107,9 @@ def test_fold_is_a_smooth_mirror_that_unfold_inverts():
 @pytest.mark.parametrize(
     ("dim", "samples"), [(4, 60), (4, 5), (24, 60), (24, 96), (gaussian.FULL_LIMIT + 1, 17)]
 )
-def test_one_generation_against_the_textbook(dim, samples):
+def test_one_generation_against_the_textbook(dim, samples, monkeypatch):
+    # How a product in single precision rounds depends on the processor and on the version of XLA.
+    monkeypatch.setattr(gaussian, "_rough_product", jnp.matmul)
     rng = np.random.default_rng(dim)
     noise = rng.normal(size=(96, dim))
     ranks = np.concatenate([rng.permutation(samples), np.arange(samples, len(noise))])
@@ -144,8 +146,14 @@ def test_one_generation_against_the_textbook(dim, samples):
     expected *= 0.01 * np.exp(c_sigma / damping * (excess - 1))
 
     c_mean = 1 if mass < dim / 2 else 0.5 if mass > dim else dim / (2 * mass)
-    assert_allclose(new.mean, c_mean * 0.01 * factor @ shift, atol=1e-7)
-    assert_allclose(new.step * (new.factor if full else np.diag(new.factor)), expected, atol=1e-7)
+    assert_allclose(new.mean, c_mean * 0.01 * factor @ shift, atol=1e-12)
+    assert_allclose(new.step * (new.factor if full else np.diag(new.factor)), expected, atol=1e-12)
+
+
+def test_the_rough_product_only_rounds():
+    left, right = np.random.default_rng(0).normal(size=(2, 24, 24))
+    error = np.abs(jax.jit(gaussian._rough_product)(left, right) - left @ right)
+    assert (error < 1e-4 * np.abs(left) @ np.abs(right)).all()
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import pytest
 
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
+from arq2_jax.operators.terms import Evaluation
 
 LOWER, UPPER = np.array([-4.0, -1.0, 0.0, -3.0]), np.array([4.0, 3.0, 9.0, 2.0])
 
@@ -101,12 +102,14 @@ def record():
 
         @jax.jit
         def start(key):
-            return method._start(key, Box.between(LOWER, UPPER), budget, constrained=False)
+            return method.initial_state(key, Box.between(LOWER, UPPER), budget, constrained=False)
 
         first = jax.jit(
-            lambda state, score: method._first_step(state, method._first_batch(state), score)
+            lambda state, score: method.first_step(
+                state, method.first_batch(state), Evaluation(score)
+            )
         )
-        propose, select = jax.jit(method._next_batch), jax.jit(method._next_step)
+        propose, select = jax.jit(method.next_batch), jax.jit(method.next_step)
         state = jax.device_get(start(jax.random.key(5)))
         state = jax.device_get(first(state, Score(objective(state.population.points))))
         taken = []
@@ -114,7 +117,7 @@ def record():
             batch = jax.device_get(propose(state))
             assert batch.count > 0 and ((batch.rows >= LOWER) & (batch.rows <= UPPER)).all()
             values = objective(batch.rows)
-            after = jax.device_get(select(state, batch, Score(values)))
+            after = jax.device_get(select(state, batch, Evaluation(Score(values))))
             real = slice(batch.count)
             taken.append(Step(state, batch.rows[real], values[real], batch.plan, after))
             state = after

@@ -52,14 +52,12 @@ def test_any_number_of_points_in_any_order_and_a_file_changes_nothing(
     assert_same_bits(kept.result, loaded.result)
 
 
-def test_a_point_of_a_space_is_told_once():
+def test_a_point_of_a_space_is_pending_until_it_is_told_with_every_digit():
     space = {"rate": aj.Real(1e-3, 1, log=True), "kind": aj.Choice(["a", "b"]), "fixed": "x"}
     optimizer = aj.Optimizer(space, method=SMALL, budget=40)
     points = optimizer.ask(13)
     last = {"rate": points["rate"][-1], "kind": points["kind"][-1]}
-    with pytest.raises(ValueError, match="not pending"):
-        optimizer.tell(1.0, x=last | {"rate": round(last["rate"], 3)})
+    with pytest.warns(UserWarning, match="stays pending"):
+        optimizer.tell(2.0, x=last | {"rate": round(last["rate"], 3)})
     optimizer.tell(1.0, x=last)
-    with pytest.raises(ValueError, match="not pending"):
-        optimizer.tell(0.0, x=last)
     assert optimizer.result.x == last | {"fixed": "x"} and len(optimizer.pending["rate"]) == 12

@@ -92,9 +92,10 @@ def test_ten_kills_repeat_no_finished_evaluation(tmp_path):
     assert len(set(finished)) == len(finished) >= 600 - 10
 
     def fun(x):
-        raise AssertionError("it is finished")
+        return seen(x)
 
     assert_same_bits(solve(aj.host(fun), checkpoint=tmp_path / "run", **options), unbroken)
+    assert len(seen.take()) == 1  # Its code differs, so the best point is checked.
 
 
 def test_a_point_that_always_fails_can_be_passed_on_the_retry(tmp_path):

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
 from arq2_jax.call import Call
-from arq2_jax.engines import trace
-from arq2_jax.run.options import Options
+from arq2_jax.drivers import traced
+from arq2_jax.run.options import CallOptions
 
 JDE = aj.METHODS["jde"](population_size=20)
 A = np.array([[2.0, 1.0], [1.0, 3.0]])
@@ -71,14 +71,14 @@ def found_at(monkeypatch):
 
     def solve(x, fun, a, **options):
         def search(job, scorer, keys, *_, **__):
-            shapes = jax.eval_shape(lambda: real(job, scorer, keys, "map", in_lockstep=False))
+            shapes = jax.eval_shape(lambda: real(job, scorer, keys, "map"))
             blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
             return blank._replace(x=jnp.array([x], job.lower.dtype))
 
-        monkeypatch.setattr(trace, "search", search)
-        return Call(fun, [-5] * len(x), 5, Options(args=(a,), method=JDE, **options)).solve()
+        monkeypatch.setattr(traced, "search", search)
+        return Call(fun, [-5] * len(x), 5, CallOptions(args=(a,), method=JDE, **options)).solve()
 
-    real = trace.search
+    real = traced.search
     return solve
 
 

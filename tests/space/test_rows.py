@@ -73,8 +73,6 @@ def test_a_point_comes_back_from_its_row_and_from_its_names(forest):
 
     named = layout.by_name(row)
     assert list(named) == layout.columns and len(set(named)) == len(layout.columns)
-    assert_array_equal(layout.row_from(named), row)
-    assert_array_equal(layout.row_from({name: str(value) for name, value in named.items()}), row)
     several = layout.unflatten(np.stack([row] * 3))
     assert_array_equal(space_of(declared, x0=several).x0, [row] * 3)
     assert layout == space_of(declared).layout and hash(layout) == hash(space_of(declared).layout)
@@ -135,11 +133,8 @@ def test_names():
         "net[0].w[0,0]": 0.5,
         "net[0].w[0,1]": 0.25,
     }
-    assert layout.constants == {"cache": "off"}
     assert space_of([0, 0], 1).layout.columns == ["x[0]", "x[1]"]
     assert space_of(0, 1).layout.columns == ["x"]
-    with pytest.raises(ValueError, match="k is 'c', which is not one of its options"):
-        layout.row_from({"k": "c"})
 
 
 def test_the_points_of_a_discrete_space_are_counted():

@@ -1,11 +1,9 @@
 """A start with no bounds, modules as starts, and bounds that stand in for none."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import arq2_jax as aj
@@ -28,7 +26,9 @@ def test_vast_bounds_give_way_to_x0_unless_the_minimum_is_far():
 
     for far, minimum in [(False, 1), (True, 3e9)]:
         options = {"x0": [0, 0], "args": np.array(far), "budget": 10_000, "seed": range(4)}
-        assert_allclose(aj.minimize(rosenbrock, -1e10, 1e10, **options).x, minimum, rtol=2e-3)
+        runs = aj.minimize(rosenbrock, -1e10, 1e10, **options)
+        assert_allclose(runs.x, minimum, rtol=2e-3)
+        assert far or runs.x.dtype == np.float32
 
 
 def misfit(model):
@@ -36,6 +36,8 @@ def misfit(model):
 
 
 def test_an_equinox_module_comes_out_as_it_went_in(tmp_path):
+    import equinox as eqx
+
     model = eqx.nn.MLP(2, 1, 3, 1, activation=jnp.tanh, key=jax.random.key(0))
     options = {"x0": model, "scale": 0.5, "method": JDE, "budget": 300}
     optimizer = aj.Optimizer(**options)
@@ -51,17 +53,18 @@ def test_an_equinox_module_comes_out_as_it_went_in(tmp_path):
         assert "layers[0].weight = [" in str(run)
 
 
-class Net(nnx.Module):
-    def __init__(self, rngs):
-        self.linear = nnx.Linear(2, 1, rngs=rngs)
-        self.norm = nnx.BatchNorm(1, use_running_average=True, rngs=rngs)
-        self.dropout = nnx.Dropout(0.5, deterministic=True, rngs=rngs)
-
-    def __call__(self, x):
-        return self.dropout(self.norm(self.linear(x)))
-
-
 def test_an_nnx_module_has_its_parameters_searched_and_keeps_its_state():
+    from flax import nnx
+
+    class Net(nnx.Module):
+        def __init__(self, rngs):
+            self.linear = nnx.Linear(2, 1, rngs=rngs)
+            self.norm = nnx.BatchNorm(1, use_running_average=True, rngs=rngs)
+            self.dropout = nnx.Dropout(0.5, deterministic=True, rngs=rngs)
+
+        def __call__(self, x):
+            return self.dropout(self.norm(self.linear(x)))
+
     model = Net(nnx.Rngs(0))
     before = misfit(model)
     run = aj.minimize(aj.host(misfit), x0=model, method=JDE, budget=200)

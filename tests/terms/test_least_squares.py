@@ -169,7 +169,7 @@ def test_many_fits_in_float32_under_jit_and_vmap_with_a_log_scale_and_jaxs_slope
     [
         ([1, 2], TypeError, "residuals must be a function"),
         (lambda x: x[:0], ValueError, "residuals returned no numbers"),
-        (lambda x: x * 1j, TypeError, "residuals must return real numbers"),
+        (lambda x: "x", TypeError, "residuals must return real numbers"),
         (lambda x: np.exp(x), aj.NotTraceableError, r"aj.host\(residuals\)"),
         (aj.command(["echo", "1"]), ValueError, "cannot work with aj.command"),
     ],
@@ -177,3 +177,12 @@ def test_many_fits_in_float32_under_jit_and_vmap_with_a_log_scale_and_jaxs_slope
 def test_bad_residuals_are_refused(residuals, error, words):
     with pytest.raises(error, match=words):
         aj.least_squares(residuals, [0, 0], 1)
+
+
+def test_so_many_residuals_that_points_are_evaluated_one_at_a_time():
+    t = np.linspace(0, 1, 300_000)
+    y = 2 * t + np.sin(1e4 * t)
+    method = aj.METHODS["jde"](population_size=10)
+    fit = aj.least_squares(lambda x: x * t - y, 0, 5, method=method, budget=300)
+    assert fit.x == pytest.approx(t @ y / (t @ t), abs=0.01)
+    assert fit.fun == pytest.approx(((float(fit.x) * t - y) ** 2).sum(), rel=1e-4)

@@ -1,8 +1,5 @@
 """The ARQ branch: current-to-pbest trials, and restricted tournament replacement."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,7 +14,7 @@ from arq2_jax.operators.adaptation import (
     learn_means,
     staged_pull,
 )
-from arq2_jax.operators.control import together
+from arq2_jax.operators.control import chosen, together
 from arq2_jax.operators.neighbours import nearest
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import pick, settle_claims
@@ -103,4 +100,4 @@ def renew_pairs(state: State, target: Array, replaced: Array, winner: Array) -> 
     size, trials = len(replaced), len(target)
     heir = (winner < trials) & (pick(target, jnp.minimum(winner, trials - 1)) == indices(size))
     fresh = fresh_pairs(state.stream.fork("pairs"), size, state.dtype)
-    return jax.tree.map(partial(jnp.where, replaced & ~heir), fresh, state.memory.learning.pairs)
+    return chosen(replaced & ~heir, fresh, state.memory.learning.pairs)

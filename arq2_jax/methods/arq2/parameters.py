@@ -39,8 +39,8 @@ class Parameters(Settings):
         if isinstance(low, float) and isinstance(high, float) and low > high:
             raise ValueError(f"ARQ2: min_scale ({low}) must not exceed max_scale ({high})")
 
-    def _is_valid(self) -> Array:
-        return super()._is_valid() & (self.min_scale <= self.max_scale)
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.min_scale <= self.max_scale)
 
     @property
     def _elite_count(self) -> int:
@@ -65,5 +65,5 @@ class Parameters(Settings):
         return floor_share(self.quarantine_fraction, self.population_size) + self._restart_count
 
     @property
-    def _batch_size(self) -> int:
+    def batch_rows(self) -> int:
         return max(self.population_size, self._target_count + self._rescue_capacity)

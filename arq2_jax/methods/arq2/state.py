@@ -21,7 +21,7 @@ class Credit(NamedTuple):
 
 class Stagnation(NamedTuple):
     length: Array  # s
-    record: Score  # f_prev
+    record: Score  # f_prev: the best score at the last ARQ iteration
 
 
 class Phase(NamedTuple):
@@ -69,7 +69,7 @@ class Plan(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A branch's judgement of its batch."""
+    """The outcome of a branch's selection."""
 
     replaced: Array  # per slot, whether a row takes it
     winner: Array  # per slot, that row

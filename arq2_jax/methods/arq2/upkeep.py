@@ -19,9 +19,9 @@ from arq2_jax.operators.ranking import Ranking, count_true, indices
 def plan_rescue(
     parameters: Parameters, state: State, ranking: Ranking, repair: Callable[[Array], Array]
 ) -> tuple[Array, Rescue]:
-    """A batch with the rescue's rows behind the room for the trials, and what they are for.
+    """A batch with the quarantine and restart rows after the trials' rows, and their `Rescue`.
 
-    Most iterations rescue nobody, and skip the drawing of rows and their `repair`.
+    Most iterations have no such rows, and skip drawing them and their `repair`.
     """
     outliers = count_true(
         find_outliers(state.population.score, ranking, parameters.quarantine_fence)
@@ -42,7 +42,7 @@ def plan_rescue(
 
 def no_rescue(parameters: Parameters, state: State) -> tuple[Array, Rescue]:
     # Any points of the box would do. These are copied as one block.
-    rows = jnp.resize(state.population.points, (parameters._batch_size, state.dim))
+    rows = jnp.resize(state.population.points, (parameters.batch_rows, state.dim))
     zero = jnp.int32(0)
     return rows, Rescue(jnp.zeros(parameters._rescue_capacity, jnp.int32), zero, zero)
 

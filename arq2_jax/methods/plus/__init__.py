@@ -1,4 +1,4 @@
-"""ARQ2+: searches behind one protocol, and a schedule by which they take turns."""
+"""ARQ2+: several searches that take turns on one budget. docs/arq2-plus.md describes them."""
 
 from arq2_jax.methods.plus.method import ARQ2Plus
 

@@ -1,6 +1,4 @@
-"""What the searches share."""
-
-from typing import TypeVar
+"""Helpers on scores, populations and the box that several searches use."""
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +10,9 @@ from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import count_true
 
-_Tree = TypeVar("_Tree")
-
-
-def chosen(condition: Array, first: _Tree, second: _Tree) -> _Tree:
-    """`first if condition else second`, at no cost for the arrays that they share."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), first, second)
-
 
 def unevaluated(points: Array, like: Score) -> Population:
-    """The points with a score that any evaluation beats or equals."""
+    """The points with the worst possible score."""
     worst = jax.tree.map(lambda field: jnp.full(points.shape[:-1], jnp.inf, field.dtype), like)
     return Population(points, worst)
 
@@ -31,7 +22,7 @@ def joined(first: Population, second: Population) -> Population:
 
 
 def resized(members: Population, rows: int) -> Population:
-    """The first `rows` members, filled up with unevaluated copies of the first."""
+    """The first `rows` members, padded with unevaluated copies of the first."""
     missing = max(rows - len(members.points), 0)
     filler = unevaluated(jnp.repeat(members.points[:1], missing, axis=0), members.score)
     return jax.tree.map(lambda own, more: jnp.concatenate([own[:rows], more]), members, filler)
@@ -46,23 +37,23 @@ def is_continuous(box: Box) -> Array:
 
 
 def near_bounds(box: Box, points: Array, distance: float) -> Array:
-    """How many free coordinates lie within `distance` widths of a bound."""
+    """The number of free coordinates within `distance` box widths of a bound."""
     gap = jnp.minimum(points - box.lower, box.upper - points) * box.inverse_width
     return count_true((box.lower < box.upper) & (gap < distance))
 
 
 def faces(turn: Turn) -> Array:
-    """How many faces of the box the best point touches."""
+    """The number of bounds that the best point touches."""
     return near_bounds(turn.box, turn.best.points, turn.tuning.face_distance)
 
 
 def may_search_faces(turn: Turn) -> Array:
-    """Whether the best point lies on a face, and the budget has room for a long turn there."""
+    """Whether the best point touches a bound, and the budget allows a long DE turn there."""
     return (faces(turn) > 0) & (turn.remaining > turn.tuning.face_turn_least * turn.dim)
 
 
-def grain(box: Box, point: Array) -> Array | float:
-    """The shortest step worth taking, in widths. Near zero, an open box has hardly any limit."""
+def smallest_step(box: Box, point: Array) -> Array | float:
+    """The shortest step that rounding keeps, in box widths. In an open box it shrinks near zero."""
     eps = float(jnp.finfo(point.dtype).eps)
     if box.centre is None:
         return eps
@@ -71,7 +62,7 @@ def grain(box: Box, point: Array) -> Array | float:
 
 
 def widest_step(turn: Turn, if_closed: float) -> float:
-    """In widths. In an open box, only overflow sets a limit."""
+    """The largest step size, in box widths. In an open box, only overflow sets a limit."""
     return float(jnp.finfo(turn.dtype).max) ** 0.9 if turn.is_open else if_closed
 
 
@@ -83,12 +74,12 @@ def merit(score: Score, base: Score) -> Array:
 
 
 def resolution(score: Score) -> Array:
-    """The size of a change in this score that rounding could explain."""
+    """The largest change in this score that rounding could explain."""
     return 4 * jnp.finfo(score.value.dtype).eps * jnp.abs(merit(score, score))
 
 
 def clearly_better(new: Score, old: Score) -> Array:
-    """Better by more than the last few digits. Leaving NaN or infinity counts."""
+    """Whether `new` is better by more than the last few digits, or is finite where `old` is not."""
     drop = gain(new, old)
     margin = jnp.finfo(drop.dtype).eps ** -0.2 * resolution(new)
     return better(new, old) & ((drop == 0) | (drop > margin))
@@ -100,7 +91,7 @@ def is_flat(top: Score, low: Score) -> Array:
     return ~better(top, low) | ((spread > 0) & (spread <= resolution(top)))
 
 
-def is_outclassed(top: Score, low: Score, record: Score, margin: Array | float) -> Array:
-    """Whether the way that remains to the record is over `margin` times their difference."""
+def is_outclassed(top: Score, low: Score, best: Score, margin: Array | float) -> Array:
+    """Whether `top` lags behind `best` by over `margin` times its lead over `low`."""
     spread = gain(top, low)
-    return (spread > 0) & (margin * spread < gain(record, top))
+    return (spread > 0) & (margin * spread < gain(best, top))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arq2_jax.methods.plus.common import chosen, clearly_better, resolution
+from arq2_jax.methods.plus.common import clearly_better, resolution
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import MERGED_SHARES
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import best_index, better, gain
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.ranking import count_true, indices
@@ -26,9 +27,9 @@ class Coordinates(NamedTuple):
     first_axis: Array  # of the next batch, when a batch cannot hold them all
     changed: Array  # the point with every helpful change made
     promise: Array  # the further gain of `changed`, if the changes add up
-    telling: Array  # whether the changes are large enough to show that they do
-    merging: Array
-    separable: Array  # whether they added up, the last time that it showed
+    telling: Array  # whether the changes are large enough to test for separability
+    merging: Array  # whether the next batch combines the changes
+    separable: Array  # whether the gains added up in the last such test
     idle: Array  # probes since the last clear gain
 
 
@@ -51,7 +52,7 @@ def _blank(turn: Turn) -> Coordinates:
 def _claim(turn: Turn, search: Coordinates, standing: Standing) -> Claim:
     tuning, dim = turn.tuning, float(turn.dim)
     planned = tuning.coordinates_turn * turn.budget
-    # What looks separable may have several funnels, and another start is cheap.
+    # A separable objective may still have several basins, and another start is cheap.
     retries = standing.holds_record & (standing.turns < tuning.coordinates_starts)
     return Claim(
         share=tuning.coordinates_share,
@@ -63,7 +64,7 @@ def _claim(turn: Turn, search: Coordinates, standing: Standing) -> Claim:
 
 
 def _begin(turn: Turn, search: Coordinates, standing: Standing, fresh: Population) -> Coordinates:
-    """From a fresh point, where changes are large enough to show separability; later the best."""
+    """Start at a random point, where large gains can show separability; or later at the best."""
     start = chosen((standing.turns == 0) | search.separable, fresh, turn.best)
     same = start.points == search.point.points
     return search._replace(
@@ -77,7 +78,7 @@ def _begin(turn: Turn, search: Coordinates, standing: Standing, fresh: Populatio
 def _is_over(turn: Turn, search: Coordinates) -> Array:
     dried_up = search.idle // turn.dim > turn.tuning.coordinates_patience
     goes_on = search.separable
-    if turn.box.centre is not None:  # Far from its region it would crawl; the next one is wider.
+    if turn.box.centre is not None:  # Far outside the box it is slow, and the next box is wider.
         goes_on &= (jnp.abs(search.point.points - turn.box.centre) <= turn.box.width).all()
     return ~search.merging & jnp.where(goes_on, dried_up, turn.left <= 0)
 
@@ -97,7 +98,7 @@ def _propose_probes(turn: Turn, search: Coordinates) -> tuple[Array, Array]:
     shape, axes = (depth // 2, breadth), _axes(turn, search)
     here, lower, upper, width = (pick(field, axes) for field in (point, *box[:3]))
 
-    # Jumps follow an even sequence, so no gap stays unvisited for long. Cubing favours near ones.
+    # Jumps follow a low-discrepancy sequence, which leaves no gaps. Cubing favours short ones.
     sweep = search.sweeps + (search.first_axis + indices(breadth) >= turn.dim)
     number = (sweep * shape[0] + indices(shape[0])[:, None]).astype(jnp.uint32)
     phase = number * GOLDEN + pick(turn.source.fork("jumps").bits(turn.dim), axes)
@@ -153,7 +154,7 @@ def _learn_probes(turn: Turn, search: Coordinates, told: Told) -> Coordinates:
 
 
 def _propose_merge(turn: Turn, search: Coordinates) -> tuple[Array, Array]:
-    """All helpful changes at once, and random subsets in case that they get in each other's way."""
+    """All helpful changes at once, and random subsets of them in case they interact."""
     shares = jnp.asarray(MERGED_SHARES, jnp.float32)[:, None]
     taken = turn.stream.fork("merge").uniform(turn.dim) < shares
     rows = jnp.where(taken, search.changed, search.point.points)

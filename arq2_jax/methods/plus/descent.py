@@ -1,7 +1,7 @@
-"""Descents: L-BFGS in the box, on finite differences.
+"""The search `descent`: L-BFGS within the bounds, on finite differences.
 
-It alternates between measuring a slope and searching along a line. Steps and gradients are in
-box widths. Integers, choices and fixed coordinates take no part.
+Batches alternate between the probes of a gradient and a line search. Steps and gradients are in box
+widths. Integers, choices and fixed coordinates take no part.
 """
 
 from typing import NamedTuple
@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 
 from arq2_jax.methods.plus.common import (
-    chosen,
-    grain,
     is_continuous,
     merit,
     resolution,
+    smallest_step,
     unevaluated,
 )
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import EVOLUTION_LIMIT, FULL_LIMIT, LINE_LENGTHS
 from arq2_jax.operators.box import Box
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.hopping import hop
 from arq2_jax.operators.order import Score, best_index, better, gain
 from arq2_jax.operators.population import Population, pick
@@ -31,25 +31,25 @@ from arq2_jax.operators.ranking import count_before, count_true, indices
 
 class Descent(NamedTuple):
     box: Box  # with no width in the coordinates that take no part
-    slots: Array  # per coordinate, its place among those that do
-    moving: Array  # how many do
-    point: Population  # where the slope is measured, and the line starts
+    slots: Array  # per coordinate, its index among those that take part
+    moving: Array  # how many coordinates take part
+    point: Population  # where the gradient is measured, and the line search starts
     fallback: Array  # the last line's best evaluated point; `point` may be interpolated
     origin: Population  # where the last line started
     gradient: Array  # the last one measured
     curvature: Curvature
     probes: Score  # at the point, then one step ahead in each coordinate, then one behind
-    cursor: Array  # how many probes are in
-    on_line: Array
-    brief: Array  # whether the line has one trial at a time
+    cursor: Array  # how many probes are evaluated
+    on_line: Array  # whether the next batch is a line search
+    brief: Array  # whether the line search tries one length at a time
     direction: Array
-    fall: Array  # the gain of that step, if the slope held
+    fall: Array  # the decrease along `direction` that the gradient predicts
     reach: Array  # multiplies LINE_LENGTHS
     spacing: Array  # of one-sided differences
     central: Array  # whether differences are two-sided
     misses: Array  # line searches in a row that found nothing
     pace: Array  # the recent gain per step
-    rough: Array  # whether it gave up on its first slope
+    rough: Array  # whether it gave up because its first gradient was implausibly steep
     finished: Array
 
 
@@ -88,7 +88,7 @@ def _blank(turn: Turn) -> Descent:
 
 
 def is_settled(turn: Turn, descent: Descent) -> Array:
-    """Whether its slope has shrunk to what rounding explains. Ripples and kinks stop it earlier."""
+    """Whether the gradient fell to rounding level. Ripples and kinks stop a descent earlier."""
     noise = jnp.sqrt(resolution(descent.point.score) * gain(descent.point.score, turn.typical))
     flat = jnp.abs(descent.gradient).max() < turn.tuning.descent_settled * noise
     return descent.finished & (descent.pace > 0) & flat
@@ -99,7 +99,7 @@ def _is_refining(standing: Standing) -> Array:
 
 
 def _claim(turn: Turn, descent: Descent, standing: Standing) -> Claim:
-    """It follows up the others' records, and goes on where it was interrupted if it still leads."""
+    """Urgent to refine another search's new best point, or to resume a competitive descent."""
     tuning, dim, budget = turn.tuning, descent.moving.astype(jnp.float32), turn.budget
     many = turn.dim > FULL_LIMIT
     repaid = turn.remaining >= dim * tuning.descent_least_left
@@ -120,7 +120,7 @@ def _claim(turn: Turn, descent: Descent, standing: Standing) -> Claim:
 
 
 def _begin(turn: Turn, paused: Descent, standing: Standing, fresh: Population) -> Descent:
-    """From the best point at first and to refine; else afresh, and every third time by a hop."""
+    """Start at the best point at first and to refine; else at random, or every third by a hop."""
     stream, best, tuning = turn.stream.fork("descent start"), turn.best.points, turn.tuning
     share, scale = stream.fork("sizes").uniform(2, turn.dtype)
     reach = tuning.descent_hop * 0.1**scale
@@ -150,7 +150,7 @@ def _probes_left(descent: Descent) -> Array:
     return 1 + descent.moving * (1 + descent.central) - descent.cursor
 
 
-def _propose_slope(turn: Turn, descent: Descent) -> tuple[Array, Array]:
+def _propose_gradient(turn: Turn, descent: Descent) -> tuple[Array, Array]:
     size, (ahead, behind) = min(turn.rows, 2 * turn.dim + 1), _neighbours(descent)
     probe = (descent.cursor + indices(size))[:, None] - 1
     slots = jnp.where(descent.box.width > 0, descent.slots, -2 - descent.moving)
@@ -158,7 +158,7 @@ def _propose_slope(turn: Turn, descent: Descent) -> tuple[Array, Array]:
     return jnp.where(probe == slots, ahead, rows), jnp.minimum(_probes_left(descent), size)
 
 
-def _learn_slope(turn: Turn, descent: Descent, told: Told) -> Descent:
+def _learn_gradient(turn: Turn, descent: Descent, told: Told) -> Descent:
     size, score = len(told.points), told.score
     row = indices(2 * turn.dim + 1) - descent.cursor
     arrived = jax.tree.map(lambda field: pick(field, jnp.clip(row, 0, size - 1)), score)
@@ -173,31 +173,33 @@ def _learn_slope(turn: Turn, descent: Descent, told: Told) -> Descent:
         point=Population(point, descent.probes.take(0)),
         cursor=jnp.where(complete | misled, 0, descent.cursor + size),
     )
-    if size > turn.dim:  # Most batches complete a slope, and a branch would cost kernels.
-        return chosen(complete & ~misled, _aim(turn, descent), descent)
-    return jax.lax.cond(complete & ~misled, lambda: _aim(turn, descent), lambda: descent)
+    if size > turn.dim:  # Most batches complete a gradient, and a branch would cost kernels.
+        return chosen(complete & ~misled, _start_line_search(turn, descent), descent)
+    return jax.lax.cond(
+        complete & ~misled, lambda: _start_line_search(turn, descent), lambda: descent
+    )
 
 
-def _aim(turn: Turn, descent: Descent) -> Descent:
-    """Turn a full set of probes into a gradient, and that into the next line."""
+def _start_line_search(turn: Turn, descent: Descent) -> Descent:
+    """Compute the gradient from a full set of probes, and the direction of the next line search."""
     box, point, tuning = descent.box, descent.point.points, turn.tuning
     heights = merit(descent.probes, descent.point.score)
     ahead, behind = _neighbours(descent)
     other = jnp.where(descent.central, 1 + descent.moving + descent.slots, 0)
     rise = pick(heights, 1 + descent.slots) - heights[other]
-    slope = rise / ((ahead - jnp.where(descent.central, behind, point)) * box.inverse_width)
-    gradient = jnp.where(jnp.isfinite(slope), slope, 0)
+    measured = rise / ((ahead - jnp.where(descent.central, behind, point)) * box.inverse_width)
+    gradient = jnp.where(jnp.isfinite(measured), measured, 0)
     step = (point - descent.origin.points) * box.inverse_width
     curvature = descent.curvature.learn(step, gradient - descent.gradient)
 
     blocked = jnp.where(gradient > 0, point <= box.lower, point >= box.upper)
-    free = jnp.isfinite(slope) & ~blocked
+    free = jnp.isfinite(measured) & ~blocked
     newton = curvature.newton_step(gradient, free, tuning.descent_boldness)
     downhill = jnp.where(free, -gradient, 0)
     steepness = jnp.abs(downhill).max()
     informed = jnp.isfinite(newton).all() & ((newton * downhill).sum() > 0)
     direction = jnp.where(informed, newton, tuning.descent_first_step * (downhill / steepness))
-    # A first slope that dwarfs the landscape's whole relief belongs to a ripple, or to noise.
+    # A first gradient far above the objective's range of values comes from ripples or noise.
     relief = gain(turn.best.score, turn.typical) + gain(turn.best.score, descent.point.score)
     steep = jnp.linalg.norm(downhill / relief) > tuning.descent_roughness
     rough = (descent.pace == 0) & (relief > 0) & steep
@@ -231,7 +233,7 @@ def _propose_line(turn: Turn, descent: Descent) -> tuple[Array, Array]:
 
 
 def parabola_minimum(places: Array, heights: Array) -> Array:
-    """The lowest place of the parabola through three points, or else the middle one."""
+    """The minimizer of the parabola through three points, or else the middle point."""
     left, right = places[1] - places[0], places[2] - places[1]
     fall, rise = (heights[0] - heights[1]) * right, (heights[2] - heights[1]) * left
     shift = 0.5 * (fall * right - rise * left) / (fall + rise)
@@ -243,7 +245,7 @@ def _distance(box: Box, point: Array, other: Array) -> Array:
 
 
 def _best_length(turn: Turn, descent: Descent, score: Score, winner: Array) -> Array:
-    """By a parabola through three points, or on a brief line through two and the slope."""
+    """The step length, by a parabola through three points, or through two and the gradient."""
     base, around = descent.point.score, winner + indices(3)
     places = jnp.asarray([0, *LINE_LENGTHS, np.inf], turn.dtype)
     heights = jnp.concatenate([merit(base, base)[None], merit(score, base), places[-1:]])
@@ -262,11 +264,11 @@ def _learn_line(turn: Turn, descent: Descent, told: Told) -> Descent:
     longest = winner == len(LINE_LENGTHS) - 1
 
     length = _best_length(turn, descent, score, winner)
-    # A guess costs an evaluation, which is wasted where the trial itself will do.
+    # An interpolated point costs an evaluation, so a trial close to it is used instead.
     guessing = success & ~(descent.brief & (jnp.abs(length - 1) < tuning.descent_near_enough))
     point = base.replaced(success, found)
 
-    # A miss shortens the line. After two, the gradient is suspect, and then the curvature.
+    # A miss shortens the step. Two switch to central differences, and four reset the curvature.
     misses = jnp.where(success, 0, descent.misses + ~descent.brief)
     measure_again = success | (misses == 2) | (misses == 4)
     stride = _distance(box, found.points, base.points)
@@ -275,7 +277,7 @@ def _learn_line(turn: Turn, descent: Descent, told: Told) -> Descent:
     # Finding the best minimum again would cost as much as several new starts.
     near_best = _distance(box, found.points, turn.best.points) < tuning.descent_known_radius
     retracing = near_best & better(turn.record, found.score)
-    exhausted = (pace < resolution(found.score)) | (stride < grain(turn.box, found.points))
+    exhausted = (pace < resolution(found.score)) | (stride < smallest_step(turn.box, found.points))
     reach = jnp.where(success & longest, descent.reach * LINE_LENGTHS[-1], 1)
     shorter = jnp.clip(length, tuning.descent_shortening, 0.5)
     shorter = descent.reach * jnp.where(descent.brief, shorter, 3.0 ** -len(LINE_LENGTHS))
@@ -304,7 +306,7 @@ SEARCH = Search(
     blank=_blank,
     claim=_claim,
     begin=_begin,
-    kinds=(Kind(_propose_slope, _learn_slope), Kind(_propose_line, _learn_line)),
+    kinds=(Kind(_propose_gradient, _learn_gradient), Kind(_propose_line, _learn_line)),
     next_kind=lambda turn, descent: descent.on_line,
     is_over=lambda turn, descent: descent.finished | (turn.left <= 0),
 )

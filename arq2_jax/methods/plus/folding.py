@@ -1,4 +1,4 @@
-"""Between the box and an unbounded space, measured in widths, in which a Gaussian can move."""
+"""The map between the box and the unbounded space, in box widths, that Gaussians sample."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ MARGIN = 0.03  # of the box's width, over which `fold` bends
 
 
 def fold(box: Box, places: Array) -> Array:
-    """Mirror into the box, with rounded corners so that a minimum on a face is a smooth one."""
+    """Mirror into the box, smoothly near the bounds so that a minimum on one is not a kink."""
     if box.centre is not None:  # Measured from zero, a small coordinate keeps all its digits.
         return box.reflect(places * box.width)
     edge = 0.5 + MARGIN
@@ -29,8 +29,8 @@ def unfold(box: Box, point: Array) -> Array:
     return jnp.where(gap < MARGIN, bent, share)
 
 
-def tethered(box: Box, place: Array) -> Array:
-    """An open box mirrors only once, so there a mean must not stray beyond the bounds."""
+def clip_mean(box: Box, place: Array) -> Array:
+    """Clip a mean to the bounds of an open box, which `fold` mirrors only once."""
     if box.centre is None:
         return place
     return jnp.clip(place, box.lower * box.inverse_width, box.upper * box.inverse_width)

@@ -1,9 +1,8 @@
-"""The Gaussian search: an evolution strategy that learns the shape of the landscape.
+"""The searches `wide` and `local`: CMA-ES with negative weights.
 
-It is CMA-ES with negative weights, in the form that updates a factor A of the covariance
-directly (Beyer and Sendhoff's MA-ES), so nothing is ever decomposed. Above `FULL_LIMIT`
-dimensions A is diagonal. A wide turn starts anywhere with many samples, and a local one at the
-best point with few.
+It updates a factor A of the covariance directly (Beyer and Sendhoff's MA-ES), and so needs no
+decomposition. Above `FULL_LIMIT` dimensions A is diagonal. `wide` starts at a random point with
+many samples, and `local` at the best point with few.
 """
 
 import math
@@ -15,18 +14,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from arq2_jax.methods.plus.common import (
-    chosen,
-    grain,
     is_flat,
     is_outclassed,
     may_search_faces,
+    smallest_step,
     widest_step,
 )
-from arq2_jax.methods.plus.folding import fold, tethered, unfold
+from arq2_jax.methods.plus.folding import clip_mean, fold, unfold
 from arq2_jax.methods.plus.rates import learning_rates
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import FULL_LIMIT
 from arq2_jax.operators.box import SCALES_ACROSS
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.products import product
@@ -43,9 +42,9 @@ class Gaussian(NamedTuple):
     first_step: Array  # σ at the start
     most_samples: Array  # the cap on λ
     samples: Array  # λ
-    level: Score  # the best that a generation's first quartile has been
-    idle: Array  # generations since then
-    spread: Array  # between the last generation's good and poor values
+    level: Score  # the best first quartile of any generation so far
+    idle: Array  # generations since `level` improved
+    spread: Array  # from the last generation's best value to its third quartile
     finished: Array
 
 
@@ -54,10 +53,10 @@ def fewest_samples(dim: int) -> int:
 
 
 def _wide_step(turn: Turn) -> float:
-    """The first σ, and in a closed box the largest.
+    """The first σ of a wide turn, and in a closed box the largest.
 
-    A large one sees the minimum's mirror images, and so favours the centre. With many coordinates,
-    though, a small one leaves some of them in the basin of their start.
+    A large σ reaches the minimum's mirror images beyond the bounds, which biases the search to the
+    centre. With many coordinates, though, a small σ leaves some of them in their first basin.
     """
     if turn.is_open:
         return 1 / SCALES_ACROSS
@@ -97,14 +96,14 @@ def _is_short(turn: Turn) -> Array:
 
 
 def _waits(turn: Turn) -> Array:
-    """In a long run the evolution goes first. It soon gives way where CMA-ES would do better."""
+    """Whether DE goes first, as on a large budget. DE stops early where CMA-ES would do better."""
     to_come = (turn.tuning.evolution_share > 0) & (turn.spent[Account.EVOLUTION] == 0)
     is_long = turn.budget >= turn.tuning.wide_waits_from * turn.dim
     return is_long & to_come & ~jnp.asarray(turn.rough)
 
 
-def _deepens(turn: Turn, standing: Standing) -> Array:
-    """Whether it goes on from the best point, with much of the budget left after the evolution."""
+def _takes_over(turn: Turn, standing: Standing) -> Array:
+    """Whether CMA-ES takes over from DE at the best point, with much of the budget left."""
     follows = (turn.spent[Account.EVOLUTION] > 0) & (turn.spent[Account.LOCAL] == 0)
     follows &= ~may_search_faces(turn)
     follows &= (standing.turns < 2) & ~standing.went_last & ~jnp.asarray(turn.settled)
@@ -112,25 +111,25 @@ def _deepens(turn: Turn, standing: Standing) -> Array:
 
 
 def _claim_wide(turn: Turn, gaussian: Gaussian, standing: Standing) -> Claim:
-    """Only large generations see through fine ripples, so there it commits most of the budget."""
-    tuning, dim, deepens = turn.tuning, float(turn.dim), _deepens(turn, standing)
+    """On a rough objective it claims most of the budget: only large generations average ripples."""
+    tuning, dim, takes_over = turn.tuning, float(turn.dim), _takes_over(turn, standing)
     first = jnp.where(turn.rough, tuning.wide_first_turn_if_rough, tuning.wide_first_turn)
     planned = jnp.where(standing.turns == 0, first, tuning.wide_turn) * turn.budget
     deep = jnp.minimum(tuning.wide_deep_turn * turn.remaining, tuning.wide_deep_longest * dim)
     shortest = jnp.minimum(tuning.wide_shortest * dim, tuning.wide_shortest_at_most)
     return Claim(
         share=(~_is_short(turn) & ~_waits(turn)) * tuning.wide_share,
-        allowance=jnp.maximum(jnp.where(deepens, deep, planned), shortest),
-        urgent=deepens,
+        allowance=jnp.maximum(jnp.where(takes_over, deep, planned), shortest),
+        urgent=takes_over,
     )
 
 
 def _begin_wide(turn: Turn, last: Gaussian, standing: Standing, fresh: Population) -> Gaussian:
-    tuning, deepens = turn.tuning, _deepens(turn, standing)
-    from_best = deepens | (turn.is_open & (standing.turns == 0))
+    tuning, takes_over = turn.tuning, _takes_over(turn, standing)
+    from_best = takes_over | (turn.is_open & (standing.turns == 0))
     start = jnp.where(from_best, turn.best.points, fresh.points)
-    step = _wide_step(turn) * jnp.where(deepens, tuning.wide_deep_step, 1)
-    return _shaped_like(last, _around(turn, start, step, turn.rows), deepens)
+    step = _wide_step(turn) * jnp.where(takes_over, tuning.wide_deep_step, 1)
+    return _shaped_like(last, _around(turn, start, step, turn.rows), takes_over)
 
 
 def _shaped_like(last: Gaussian, begun: Gaussian, wanted: Array) -> Gaussian:
@@ -139,7 +138,7 @@ def _shaped_like(last: Gaussian, begun: Gaussian, wanted: Array) -> Gaussian:
 
 
 def _claim_local(turn: Turn, gaussian: Gaussian, standing: Standing) -> Claim:
-    """After the evolution, it finishes a record that a descent could not, as along a kink."""
+    """After DE, it urgently refines a best point on which L-BFGS failed, as on a kink."""
     tuning, short = turn.tuning, _is_short(turn)
     unfinished = standing.refined & ~standing.went_last & ~jnp.asarray(turn.settled)
     urgent = unfinished & (turn.spent[Account.EVOLUTION] > 0)
@@ -148,9 +147,9 @@ def _claim_local(turn: Turn, gaussian: Gaussian, standing: Standing) -> Claim:
 
 
 def _begin_local(turn: Turn, last: Gaussian, standing: Standing, fresh: Population) -> Gaussian:
-    """It goes on with an unfinished turn that still leads, or else begins at the best point.
+    """Continue an unfinished CMA-ES run that is still competitive, or start at the best point.
 
-    Such turns spread their σ evenly over two decades, and every other one keeps the last shape.
+    New starts spread their σ evenly over two decades, and every other one keeps the last A.
     """
     tuning = turn.tuning
     narrow = tuning.local_step * 0.01 ** (0.618 * (1 + standing.turns.astype(turn.dtype)) % 1)
@@ -166,7 +165,7 @@ def _few_rows(turn: Turn) -> int:
 
 
 def _noise(turn: Turn, rows: int) -> Array:
-    """z. `_learn` draws it again, which is cheaper than keeping it."""
+    """The normal samples z. `_learn` draws them again, which is cheaper than storing them."""
     return turn.stream.fork("gaussian").normal((rows, turn.dim), turn.dtype)
 
 
@@ -238,11 +237,11 @@ def _learn(turn: Turn, gaussian: Gaussian, told: Told) -> Gaussian:
 
     settled = step < 0.1 * gaussian.first_step
     hopeless = settled & is_outclassed(top, low, turn.best.score, tuning.outclassed)
-    collapsed = ~(step > 0.1 * grain(turn.box, told.points[0]))
+    collapsed = ~(step > 0.1 * smallest_step(turn.box, told.points[0]))
     stalled = idle > tuning.gaussian_patience * (30 + turn.dim)
     return gaussian._replace(
-        mean=tethered(turn.box, gaussian.mean),
-        # On a rugged landscape σ can wander for ever above the scale at which a trend shows.
+        mean=clip_mean(turn.box, gaussian.mean),
+        # On a rugged objective σ can stay for ever above the scale at which a trend shows.
         step=jnp.where(idle > tuning.gaussian_idle, tuning.gaussian_idle_shrink * step, step),
         samples=_affordable(turn, gaussian.most_samples),
         level=quartile.where(rose, gaussian.level),
@@ -253,7 +252,7 @@ def _learn(turn: Turn, gaussian: Gaussian, told: Told) -> Gaussian:
 
 
 def _is_over(turn: Turn, gaussian: Gaussian) -> Array:
-    """A distribution that has beaten the record as a whole may overrun its allowance."""
+    """A turn may overrun its allowance if its first quartile beats the best point before it."""
     overrun = better(gaussian.level, turn.record) * turn.tuning.gaussian_overrun * turn.allowance
     return gaussian.finished | (turn.left + overrun <= 0)
 

@@ -1,4 +1,4 @@
-"""Stored states of earlier versions of ARQ2+."""
+"""Migrations of checkpoints from earlier versions of ARQ2+."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The evolution has room for more members, which are unevaluated copies of its last."""
+    """Pad DE's populations to their larger size, with unevaluated copies of the last member."""
     members = min(20 * len(arrays["best/points"]) + 24, 288)  # in version 4, whatever today's are
     prefixes = tuple(f"memory/searches/evolution/{part}/" for part in ("newest", "elite"))
 

@@ -1,23 +1,22 @@
 """An evolution strategy for many variables: mirrored samples, and a scale for each coordinate.
 
-The usual rule for σ needs about D evaluations to notice anything. This one compares a longer and a
-shorter version of the mean's last move (Hansen's two-point adaptation), which takes two. With many
-variables, those two are also far better points than any sample.
+Cumulative step-size adaptation needs about D evaluations to react. Here σ follows two *probes*, a
+longer and a shorter version of the mean's last move (Hansen's two-point adaptation). On a smooth
+objective with many variables, the probes are also far better points than any sample.
 
-On a rugged landscape, such as a control policy's, or under noise, that comparison is a toss of a
-coin, and σ would wander off. It shows in that samples beat both points. σ then follows only a clear
-trend, and the mean follows the best samples, which may have found a new behaviour. Most of such a
-move is chance, and over a long run the mean would drift far in directions that hardly matter, until
-a network's units saturate. So after a while it is *restrained*: it takes shorter steps, and goes
-back to a far better point that it has passed. If its samples all come to do about the same, and
-there is time left, it widens them to look for another behaviour.
+If samples often beat both probes, the objective counts as *rugged*, as a control policy's or a
+noisy one is. Comparing the probes is then a coin toss, so σ follows only a clear trend, and the
+mean moves towards the best samples. Most of that move is random, and in a long run the mean would
+drift along flat directions until a network's units saturate. So after `mirrored_roaming`
+evaluations the search is *restrained*: the mean takes shorter steps, and returns to the best point
+so far if that is far better. If all samples have about the same value and budget remains, σ grows.
 
-There the ranks also say little about any one scale. So samples get heavier tails, which lets a few
-coordinates stand out in each; neighbouring coordinates, such as a layer's weights, share what they
-learn; and a scale that nothing confirms fades back to the others.
+On a rugged objective, ranks also say little about any one scale. So samples get heavier tails, in
+which a few coordinates stand out; neighbouring coordinates, such as a layer's weights, adapt their
+scales together; and each scale decays towards 1.
 
-A mirror image cancels the curvature, and tells nothing new of the slope. So where curvature hardly
-disturbs the ranks, the second sample of a pair mostly takes a direction of its own.
+A mirror image cancels the curvature, but adds nothing about the gradient. So where curvature hardly
+affects the ranks, the second sample of a pair usually takes its own direction.
 """
 
 from typing import NamedTuple
@@ -25,11 +24,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arq2_jax.methods.plus.common import chosen, grain, is_outclassed, widest_step
-from arq2_jax.methods.plus.folding import fold, tethered, unfold
+from arq2_jax.methods.plus.common import is_outclassed, smallest_step, widest_step
+from arq2_jax.methods.plus.folding import clip_mean, fold, unfold
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import EVOLUTION_LIMIT, MIRRORED_GROUP, MIRRORED_PAIRS
 from arq2_jax.operators.box import SCALES_ACROSS
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.products import product
 from arq2_jax.operators.ranking import count_true, rank
@@ -39,17 +39,17 @@ PROBES = 2  # The first rows: the mean after a longer move, and after a shorter 
 
 class Mirrored(NamedTuple):
     mean: Array
-    move: Array  # its last
+    move: Array  # the mean's last move
     step: Array  # σ
     scales: Array  # with a mean square of 1
-    bend: Array  # the share of the ranks' variance that mirror images have in common
+    bend: Array  # the effect of curvature: the share of rank variance common to mirror images
     lead: Array  # the recent share of generations in which a probe beat every sample
-    trend: Array  # the recent mean of the probes' verdicts: 1 for the longer, −1 for the shorter
+    trend: Array  # the recent mean of 1 if the longer probe won, and −1 if the shorter did
     finished: Array
 
 
 def _first_step(turn: Turn) -> Array | float:
-    tuning, restraint = turn.tuning, _beyond_roaming(turn, turn.budget)
+    tuning, restraint = turn.tuning, _restraint(turn, turn.budget)
     scales = _blend(restraint, tuning.mirrored_step_if_open, tuning.restrained_step_if_open)
     return scales / SCALES_ACROSS if turn.is_open else tuning.mirrored_step
 
@@ -69,7 +69,7 @@ def _claim(turn: Turn, strategy: Mirrored, standing: Standing) -> Claim:
 
 
 def _begin(turn: Turn, paused: Mirrored, standing: Standing, fresh: object) -> Mirrored:
-    """It goes on where it was, unless it had ended or another search has found better.
+    """Resume a paused search, from the best point if another search found that; or else restart.
 
     In an open box, another search's turn changes the widths in which the mean is measured.
     """
@@ -80,7 +80,7 @@ def _begin(turn: Turn, paused: Mirrored, standing: Standing, fresh: object) -> M
 
 
 def _noise(turn: Turn, strategy: Mirrored) -> Array:
-    """With a variance of 1, whatever its tails."""
+    """A step for each pair, with variance 1. Its tails are heavier on a rugged objective."""
     pairs = min(MIRRORED_PAIRS, (turn.rows - PROBES) // 2)
     normal = turn.stream.fork("mirrored").normal((pairs, turn.dim), turn.dtype)
     return normal * jnp.where(_is_clearly_rugged(turn, strategy), jnp.abs(normal) * 3**-0.5, 1)
@@ -103,9 +103,9 @@ def _propose(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
 
 
 def _merits(samples: Score) -> tuple[Array, Array]:
-    """For each pair, its two ranks between −1 and 1, and a slope between −2 and 2.
+    """For each pair, its two ranks in [−1, 1], and a directional derivative in [−2, 2].
 
-    The slope ranks the differences within the pairs, from which the curvature cancels.
+    The derivative is the signed rank of the difference within the pair, in which curvature cancels.
     """
     pairs, dtype = len(samples.value) // 2, samples.value.dtype
     own, other = samples.take(jnp.s_[:, None]), samples.take(jnp.s_[None, :])
@@ -124,14 +124,14 @@ def _smoothness(turn: Turn, strategy: Mirrored) -> Array:
 
 
 def _is_clearly_rugged(turn: Turn, strategy: Mirrored) -> Array:
-    """A mere lapse must not count: on a bowl, what it does to the scales would prolong it."""
+    """A stricter test: on a smooth objective, a false alarm distorts the scales, and so lasts."""
     return (strategy.lead < turn.tuning.clearly_rugged_lead) & (
         strategy.bend > turn.tuning.mirrored_bend
     )
 
 
-def _beyond_roaming(turn: Turn, evaluations: Array) -> Array:
-    """From 0 for as many evaluations as it may roam for, to 1 for twice as many."""
+def _restraint(turn: Turn, evaluations: Array) -> Array:
+    """The restraint: 0 up to `mirrored_roaming` evaluations, rising to 1 at twice as many."""
     return jnp.clip(evaluations.astype(turn.dtype) / turn.tuning.mirrored_roaming - 1, 0, 1)
 
 
@@ -139,52 +139,52 @@ def _blend(restraint: Array, free: float, restrained: float) -> Array:
     return free + restraint * (restrained - free)
 
 
-def _weights(turn: Turn, strategy: Mirrored, ranks: Array, slopes: Array) -> Array:
-    """Of the first and the second steps of the pairs, in the mean's move."""
+def _weights(turn: Turn, strategy: Mirrored, ranks: Array, derivatives: Array) -> Array:
+    """The weights of the pairs' first and second steps in the mean's move."""
     mirrors, _ = _pairing(turn, strategy)
-    even = jnp.where(mirrors, jnp.stack([slopes, 0 * slopes]), 2 * ranks)
+    even = jnp.where(mirrors, jnp.stack([derivatives, 0 * derivatives]), 2 * ranks)
     greedy = jnp.exp(turn.tuning.mirrored_greed * ranks)
     greedy -= greedy.mean()
-    greedy = jnp.where(mirrors, jnp.stack([greedy[0] - greedy[1], 0 * slopes]), greedy)
+    greedy = jnp.where(mirrors, jnp.stack([greedy[0] - greedy[1], 0 * derivatives]), greedy)
     greedy *= jnp.sqrt((even**2).sum() / jnp.maximum((greedy**2).sum(), 1e-9))
     weights = jnp.where(_smoothness(turn, strategy) > 0.5, even, greedy)
     # At the centre of a symmetric function all mirror images tie, and either side will do.
-    return jnp.where(slopes.any(), weights, jnp.stack([2 * ranks[0], 0 * slopes]))
+    return jnp.where(derivatives.any(), weights, jnp.stack([2 * ranks[0], 0 * derivatives]))
 
 
-def _is_becalmed(turn: Turn, median: Score) -> Array:
-    """Whether its samples are nearly as good as the best point, beside the way that it has come."""
+def _on_plateau(turn: Turn, median: Score) -> Array:
+    """Whether the median sample is nearly as good as the best point, relative to the progress."""
     best = turn.best.score.feasible_value
     gap, way = median.feasible_value - best, turn.typical.feasible_value - best
     return (gap < turn.tuning.becalmed_below * way) & jnp.isfinite(way)
 
 
 def _growth(turn: Turn, strategy: Mirrored, verdict: Array, median: Score) -> Array:
-    """Of log σ, in units of the adaptation's rate. Where it is rugged, σ creeps up and ends low."""
+    """The change of log σ, over the adaptation rate. If rugged, σ rises slowly and falls late."""
     tuning, smoothness = turn.tuning, _smoothness(turn, strategy)
     chance = jnp.clip(strategy.trend, -tuning.mirrored_chance, tuning.mirrored_chance)
-    restraint = _beyond_roaming(turn, turn.budget)  # What a large σ does early is hard to undo.
+    restraint = _restraint(turn, turn.budget)  # An early large σ is hard to undo.
     creep = _blend(restraint, tuning.mirrored_creep, tuning.restrained_creep)
     restraint *= strategy.trend < tuning.restrained_below_trend  # or the minimum may be far away
     ceiling = _blend(restraint, tuning.mirrored_creep_until, tuning.restrained_creep_until)
     creep *= strategy.step < ceiling * _first_step(turn)
     closing = jnp.maximum(tuning.mirrored_late * turn.budget, tuning.mirrored_late_least)
     lateness = jnp.maximum(1 - turn.remaining / closing, 0)
-    stirs = _is_becalmed(turn, median) & (strategy.step < tuning.becalmed_until * _first_step(turn))
-    creep += restraint * tuning.becalmed_creep * (stirs & (lateness == 0))
+    widens = _on_plateau(turn, median) & (strategy.step < tuning.becalmed_until * _first_step(turn))
+    creep += restraint * tuning.becalmed_creep * (widens & (lateness == 0))
     drift = creep - lateness * tuning.mirrored_settling
     cautious = tuning.mirrored_trend_gain * (strategy.trend - chance) + drift.astype(turn.dtype)
     return smoothness * (verdict + tuning.mirrored_daring) + (1 - smoothness) * cautious
 
 
-def _among_neighbours(evidence: Array) -> Array:
-    """For each coordinate, the sum over its group, scaled so that chance weighs as in one."""
-    groups = jnp.pad(evidence, (0, -len(evidence) % MIRRORED_GROUP)).reshape(-1, MIRRORED_GROUP)
-    return jnp.repeat(groups.sum(axis=1), MIRRORED_GROUP)[: len(evidence)] * MIRRORED_GROUP**-0.5
+def _among_neighbours(changes: Array) -> Array:
+    """For each coordinate, the sum over its group, scaled to the variance of a single term."""
+    groups = jnp.pad(changes, (0, -len(changes) % MIRRORED_GROUP)).reshape(-1, MIRRORED_GROUP)
+    return jnp.repeat(groups.sum(axis=1), MIRRORED_GROUP)[: len(changes)] * MIRRORED_GROUP**-0.5
 
 
 def _rescaled(turn: Turn, strategy: Mirrored, levels: Array, noise: Array) -> Array:
-    """Wider where the pairs that went far did well, and narrower where they did badly."""
+    """The next scales: larger where long steps did well, and smaller where they did badly."""
     tuning = turn.tuning
     own = product(levels, noise * noise) * (tuning.mirrored_learning * noise.size**-0.5)
     shared = tuning.rugged_sharing * _among_neighbours(own)
@@ -197,11 +197,11 @@ def _rescaled(turn: Turn, strategy: Mirrored, levels: Array, noise: Array) -> Ar
 def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     tuning, noise = turn.tuning, _noise(turn, strategy)
     samples = told.score.take(slice(PROBES, None))
-    (ranks, slopes), (mirrors, signs) = _merits(samples), _pairing(turn, strategy)
-    first, second = _weights(turn, strategy, ranks, slopes)
+    (ranks, derivatives), (mirrors, signs) = _merits(samples), _pairing(turn, strategy)
+    first, second = _weights(turn, strategy, ranks, derivatives)
     move = product(first, noise) + signs * product(second, noise)
     move *= strategy.step * strategy.scales * (tuning.mirrored_pace / len(noise))
-    restraint = _beyond_roaming(turn, turn.budget - turn.remaining)
+    restraint = _restraint(turn, turn.budget - turn.remaining)
     restraint *= 1 - _smoothness(turn, strategy)
     move *= _blend(restraint, 1, tuning.restrained_pace)
     levels = ranks.sum(axis=0)
@@ -210,28 +210,28 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     longer, shorter = told.score.take(0), told.score.take(1)
     verdict = better(longer, shorter).astype(turn.dtype) - better(shorter, longer)
     probe = longer.where(verdict > 0, shorter)
-    leads, flat = better(probe, samples).all(), ~(slopes.any() | levels.any())
+    leads, flat = better(probe, samples).all(), ~(derivatives.any() | levels.any())
     order = rank(told.score).order
     top, median = told.score.take(order[0]), told.score.take(order[len(order) // 2])
     growth = jnp.where(flat, 1, _growth(turn, strategy, verdict, median))
     growth *= tuning.mirrored_adaptation
-    # On a smooth landscape, overshooting has left it worse off than at the start.
-    lost = leads & (verdict < 0) & better(turn.record, probe)
-    step = strategy.step * jnp.where(lost, tuning.mirrored_retreat, jnp.exp(growth))
+    # On a smooth objective, the mean has overshot to worse than the turn's start.
+    overshot = leads & (verdict < 0) & better(turn.record, probe)
+    step = strategy.step * jnp.where(overshot, tuning.mirrored_retreat, jnp.exp(growth))
     step = jnp.minimum(step, widest_step(turn, tuning.mirrored_step))
-    strayed = is_outclassed(top, median, turn.best.score, tuning.restrained_outclassed)
-    returns = lost | ((restraint > 0.5) & strayed)
+    lagging = is_outclassed(top, median, turn.best.score, tuning.restrained_outclassed)
+    returns = overshot | ((restraint > 0.5) & lagging)
     mean = jnp.where(returns, unfold(turn.box, turn.best.points), strategy.mean + move)
     return Mirrored(
-        mean=tethered(turn.box, mean),
-        move=jnp.where(lost, 0, move),
+        mean=clip_mean(turn.box, mean),
+        move=jnp.where(overshot, 0, move),
         step=step,
-        # In pairs that are no mirror images, the slope blurs the levels.
+        # The gradient cancels from `levels` only in mirrored pairs.
         scales=jnp.where(mirrors, _rescaled(turn, strategy, levels, noise), strategy.scales),
         bend=jnp.where(mirrors & ~flat, (strategy.bend + bend) / 2, strategy.bend),
         lead=strategy.lead + tuning.mirrored_memory * (leads - strategy.lead),
         trend=strategy.trend + tuning.mirrored_memory * (verdict - strategy.trend),
-        finished=~(step > 0.1 * grain(turn.box, told.points[0])),
+        finished=~(step > 0.1 * smallest_step(turn.box, told.points[0])),
     )
 
 

@@ -1,9 +1,9 @@
-"""A trust region on a fitted quadratic, for budgets of which differences would take too much.
+"""The search `quadratic`: a trust region, for budgets too small for finite differences.
 
-The fit is Bayesian regression on the nearest points. The sizes of the model's parts, of its error
-(which grows with the cube of the distance) and of noise are estimated as it goes, so that it
-interpolates a smooth function and smooths a rough one. The region takes the shape of the fitted
-bowl, and so remembers the curvature of dropped points. Places z are in units of that region.
+The model is fitted by Bayesian regression on the nearest points. The variances of its terms, of its
+error (which grows with the cube of the distance) and of noise are estimated along the way, so it
+interpolates a smooth function and smooths a rough one. The region adapts its shape to the Hessian,
+and so remembers the curvature of dropped points. Coordinates z are in units of the region.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arq2_jax.methods.plus.common import clearly_better, grain, merit, resized, widest_step
+from arq2_jax.methods.plus.common import clearly_better, merit, resized, smallest_step, widest_step
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import MODEL_BATCH
 from arq2_jax.operators.order import Score, best_index, better, gain
@@ -22,7 +22,7 @@ from arq2_jax.operators.products import product
 from arq2_jax.operators.ranking import count_true, indices, rank
 from arq2_jax.operators.regression import inverse_of_covariance
 
-# The parts of the prior: slope, round bowl, bowl along the axes, any bowl, error and noise.
+# The prior's terms: gradient; isotropic, diagonal and full Hessian; model error; and noise.
 DEGREES = np.array([1, 2, 2, 2, 3, 0])
 SHIFTS = np.append(0, np.geomspace(1e-3, 1, 15))  # tried in (H + shift)·z = −g, in units of |g|
 FURTHEST = 300  # radii, beyond which a point is ignored
@@ -34,10 +34,10 @@ class Quadratic(NamedTuple):
     count: Array  # type: ignore[assignment]  # the rows of `seen` that are in use
     radius: Array  # in box widths
     shape: Array  # from z to a step in radii
-    variances: Array  # of the parts, relative to each other
+    variances: Array  # of the prior's terms, relative to each other
     trials: Array  # the next batch
     lengths: Array  # |z| of its rows
-    promises: Array  # their gains, by the model
+    promises: Array  # the decreases that the model predicts for them
     idle: Array  # evaluations since the last clear gain
     finished: Array
 
@@ -45,7 +45,7 @@ class Quadratic(NamedTuple):
 class Fit(NamedTuple):
     gradient: Array
     hessian: Array
-    doubts: Array  # for each trial, a draw of the gradient's error
+    gradient_errors: Array  # for each trial, a draw from the posterior
     variances: Array
 
 
@@ -59,7 +59,7 @@ def _batch(turn: Turn) -> Array:
 
 
 def _claim(turn: Turn, model: Quadratic, standing: Standing) -> Claim:
-    """The smallest budgets are its own. Somewhat larger ones it shares, after a first descent."""
+    """It runs alone on the smallest budgets, and after a first descent on somewhat larger ones."""
     alone = turn.budget <= turn.tuning.quadratic_alone_below * float(turn.dim)
     share = (alone | ~standing.opening) * turn.tuning.quadratic_share
     return Claim(share=share, allowance=turn.budget, urgent=alone)
@@ -100,7 +100,7 @@ def _begin(turn: Turn, model: Quadratic, standing: Standing, fresh: Population) 
 
 
 def _heights(score: Score, centre: Score, usable: Array) -> Array:
-    """Above the centre. An infeasible point never lies below it, and a failed one lies high."""
+    """The values minus the centre's. None is negative, and a failed point gets the mean."""
     heights = jnp.abs(merit(score, centre) - merit(centre, centre))
     known = usable & jnp.isfinite(heights)
     mean = jnp.where(known, heights / count_true(known), 0).sum()
@@ -110,28 +110,28 @@ def _heights(score: Score, centre: Score, usable: Array) -> Array:
 def fit(
     places: Array, heights: Array, usable: Array, variances: Array, draws: Array, pace: float
 ) -> Fit:
-    """The posterior mean, and one fixed-point step of the variances towards their likeliest."""
+    """The posterior mean, and one fixed-point step of the variances towards maximum likelihood."""
     eye = jnp.eye(len(places), dtype=places.dtype)
     squares, inner = places**2, product(places, places.T)
     norms = squares.sum(axis=1)
     parts = variances[:, None, None] * jnp.stack(
         [inner, jnp.outer(norms, norms), product(squares, squares.T), inner**2, eye * norms**3, eye]
     )
-    # The centre is the luckiest point, so the model's level there is as doubtful as the noise.
+    # The centre was selected for its low value, so the model's constant is uncertain too.
     precision = inverse_of_covariance(parts.sum(axis=0) + 10 * variances[-1], usable)
     weights = product(precision, heights)
     level = product(heights, weights) / count_true(usable)
 
-    bowl = variances[3] * product(places.T * weights, places)
-    bowl += jnp.diag(product(weights, variances[2] * squares + variances[1] * norms[:, None]))
+    half = variances[3] * product(places.T * weights, places)
+    half += jnp.diag(product(weights, variances[2] * squares + variances[1] * norms[:, None]))
     explained = product(product(product(draws, places.T), precision), places)
-    doubts = jnp.sqrt(level * variances[0]) * (draws - variances[0] * explained)
+    errors = jnp.sqrt(level * variances[0]) * (draws - variances[0] * explained)
 
     flat = parts.reshape(len(parts), -1)
     found = product(flat, jnp.outer(weights, weights).ravel()) / level
     ratios = found / product(flat, precision.ravel())
     likelier = variances * jnp.clip(jnp.nan_to_num(ratios, nan=1), 0.1, 10) ** pace
-    return Fit(variances[0] * product(weights, places), 2 * bowl, doubts, likelier)
+    return Fit(variances[0] * product(weights, places), 2 * half, errors, likelier)
 
 
 def steps_within_ball(gradients: Array, hessian: Array) -> Array:
@@ -140,14 +140,14 @@ def steps_within_ball(gradients: Array, hessian: Array) -> Array:
     Where the model has no minimum, the first one is not finite.
     """
     curvatures, axes = jnp.linalg.eigh(hessian, symmetrize_input=False)
-    slopes = product(gradients, axes)[:, None]
-    shifts = jnp.linalg.norm(slopes, axis=-1, keepdims=True) * SHIFTS.astype(slopes.dtype)[:, None]
-    steps = -slopes / (curvatures - jnp.minimum(curvatures[0], 0) + shifts)
+    along = product(gradients, axes)[:, None]
+    shifts = jnp.linalg.norm(along, axis=-1, keepdims=True) * SHIFTS.astype(along.dtype)[:, None]
+    steps = -along / (curvatures - jnp.minimum(curvatures[0], 0) + shifts)
     return product(steps / jnp.maximum(jnp.linalg.norm(steps, axis=-1, keepdims=True), 1), axes.T)
 
 
 def _next_radius(turn: Turn, model: Quadratic, told: Told) -> Array:
-    """As a multiple of the last."""
+    """The factor by which the trust region's radius changes."""
     tuning, winner = turn.tuning, best_index(told.score)
     found, length = told.score.take(winner), pick(model.lengths, winner)
     kept = gain(found, model.centre.score) > tuning.quadratic_kept_promise * pick(
@@ -192,7 +192,7 @@ def _learn(turn: Turn, model: Quadratic, told: Told) -> Quadratic:
         variances / variances.max(), jnp.finfo(turn.dtype).eps ** tuning.prior_floor
     )
     draws = turn.stream.fork("doubts").normal(model.trials.shape, turn.dtype)
-    gradient, hessian, doubts, variances = fit(
+    gradient, hessian, errors, variances = fit(
         jnp.where(usable[:, None], places, 0),
         heights / unit,
         usable,
@@ -201,14 +201,14 @@ def _learn(turn: Turn, model: Quadratic, told: Told) -> Quadratic:
         tuning.prior_pace,
     )
 
-    # A steep wall in the model keeps a coordinate on the bound that holds it.
+    # A large penalty in the Hessian keeps coordinates on their active bounds.
     outward = product(gradient, inverse)
     held = jnp.where(outward > 0, centre.points <= box.lower, centre.points >= box.upper)
     normals = held[:, None] * model.shape / jnp.linalg.norm(model.shape, axis=1, keepdims=True)
     steepness, bend = jnp.linalg.norm(gradient), jnp.linalg.norm(hessian)
-    # Trials follow the slope's error too, and so measure it, until the turn draws to its end.
+    # Trials add a draw of the gradient's error, to explore it, until near the end of the turn.
     time_left = jnp.clip(turn.left / (tuning.quadratic_closing * dim), 0, 1).astype(turn.dtype)
-    gradients = gradient + tuning.quadratic_doubt * time_left**2 * doubts
+    gradients = gradient + tuning.quadratic_doubt * time_left**2 * errors
     walled = hessian + 100 * (steepness + bend) * product(normals.T, normals)
     steps = product(steps_within_ball(gradients, walled), model.shape.T)
     points = box.clip(centre.points + radius * steps * box.width)
@@ -217,7 +217,7 @@ def _learn(turn: Turn, model: Quadratic, told: Told) -> Quadratic:
     falls = jnp.where(jnp.isfinite(steps).all(axis=-1), falls, -jnp.inf)
     choice = indices(len(falls)), jnp.argmax(falls, axis=1)
     lengths = jnp.linalg.norm(z[choice], axis=1)
-    # With no slope to follow, as on a plateau, it looks around.
+    # Where the model predicts no decrease, as on a plateau, the trial is random.
     lost = ~((falls[choice] > 0) & (lengths > 0))
     around = box.reflect(
         centre.points + radius * product(draws, model.shape.T) / dim**0.5 * box.width
@@ -240,7 +240,7 @@ def _learn(turn: Turn, model: Quadratic, told: Told) -> Quadratic:
         promises=jnp.where(lost, 0, unit * falls[choice]),
         idle=idle,
         finished=(idle > tuning.quadratic_patience * (dim + 2))
-        | ~(radius > grain(box, centre.points)),
+        | ~(radius > smallest_step(box, centre.points)),
     )
 
 

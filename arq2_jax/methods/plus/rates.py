@@ -1,10 +1,10 @@
-"""The learning rates of the Gaussian search, for each number of samples λ.
+"""CMA-ES's learning rates, for each number of samples λ.
 
-They are Hansen's defaults, except that a large generation moves its mean as little as half the
-way. The mean then averages over generations too, and follows a rugged landscape's trend.
+They are Hansen's defaults, except that c_m falls to as little as 0.5 in a large generation. The
+mean then averages over generations too, and follows a rugged objective's trend.
 
-λ changes during a turn. Worked out in the program, each root and quotient would be a kernel to
-compile and to start, so they stand in a table.
+λ changes during a turn. The rates are looked up in a table, because each root and quotient would
+otherwise be a kernel to compile and to launch.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from arq2_jax.operators.population import pick
 
 
 class Rates(NamedTuple):
-    middle: Array  # log((λ + 1)/2); less the log of a sample's place, it is the raw weight
+    middle: Array  # log((λ + 1)/2); a sample's raw weight is this minus the log of its rank
     good: Array  # scales the positive raw weights to a sum of 1
     bad: Array  # scales the negative ones
     mean: Array  # c_m
@@ -42,7 +42,7 @@ def learning_rates(samples: Array, ranks: Array, dim: int, dtype: DTypeLike) -> 
 
 
 def _table(logs: np.ndarray, dim: int) -> np.ndarray:
-    """A row of `Rates` for each λ up to the number of places, whose `logs` these are."""
+    """A row of `Rates` for each λ up to `len(logs)`. `logs` holds the logs of the ranks."""
     samples = np.maximum(np.arange(len(logs) + 1), 2)
     middle, parents = np.log((samples + 1) / 2), samples // 2
     sums, squares = (np.cumsum(np.append(0, logs**power)) for power in (1, 2))

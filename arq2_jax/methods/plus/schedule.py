@@ -1,4 +1,4 @@
-"""Whose turn it is: an urgent claim's, or else that of the search furthest behind its share."""
+"""The scheduler: an urgent claim gets the next turn, or else the search most behind its share."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from arq2_jax.methods.base import State
-from arq2_jax.methods.plus.common import chosen, clearly_better
+from arq2_jax.methods.plus.common import clearly_better
 from arq2_jax.methods.plus.search import Account, Search, Standing, Turn
 from arq2_jax.operators.box import SCALES_ACROSS, Box
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import indices
@@ -19,12 +20,12 @@ NOBODY = -1
 
 class Schedule(NamedTuple):
     search: Array  # whose turn it is, or was
-    refines: Array
+    refines: Array  # this turn only refines the best point
     began: Array  # the evaluations before this turn
     allowance: Array
-    record: Score  # the best score before it
-    place: Array  # of that record
-    holder: Array  # the last search to set a record in a new place
+    record: Score  # the best score before this turn
+    place: Array  # the point with that score
+    holder: Array  # the search that found the best basin so far
     spent: Array  # per search, before this turn
     turns: Array  # per search, this one included
     evaluations: Array  # per account, before this turn
@@ -49,7 +50,7 @@ def before_any_turn(state: State, searches: int) -> Schedule:
 
 
 def evaluations(schedule: Schedule, searches: Sequence[Search], nfev: Array) -> Array:
-    """Per account, with this turn's so far."""
+    """The evaluations per `Account`, including those of the current turn."""
     numbers = [NOBODY if search.account is None else search.account.value for search in searches]
     accounts = jnp.asarray(numbers, jnp.int32)
     own = (indices(len(Account)) == accounts[schedule.search]) & (schedule.search != NOBODY)
@@ -120,7 +121,10 @@ def hand_over(
 
 
 def recentred(state: State, last: Box, keeps_width: Array | bool) -> Box:
-    """An open box around the best point, from as wide as the first to as wide as the way there."""
+    """An open box around the best point, with a random width.
+
+    The width is log-uniform between the first box's and the distance from that box's centre.
+    """
     box, best = state.box, state.best.points
     assert box.centre is not None
     travelled = jnp.maximum(jnp.abs(best - box.centre), box.width)

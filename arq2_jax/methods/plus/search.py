@@ -1,4 +1,4 @@
-"""The protocol of a search. A new one is a file with a `Search`, and a line in `method.py`."""
+"""The protocol of a search. To add one, define a `Search` and list it in method.py."""
 
 import enum
 from collections.abc import Callable
@@ -39,21 +39,21 @@ class Turn(NamedTuple):
     """
 
     tuning: Tuning
-    rows: int  # the most in a batch
-    box: Box  # an open one is centred afresh for each turn
-    source: Stream  # the run's
-    stream: Stream  # this iteration's
+    rows: int
+    box: Box  # An open box is centred on the best point for each turn.
+    source: Stream  # the same throughout the run
+    stream: Stream
     population: Population
     best: Population
     record: Score  # the best score before this turn
     typical: Score  # the median of the initial population
     budget: Array
-    remaining: Array  # of the budget
-    allowance: Array  # the evaluations planned for this turn
-    left: Array  # of the allowance
-    rough: Array | bool = False  # the last descent met ripples or noise at the finest scale
-    settled: Array | bool = False  # it reached the bottom of a smooth basin
-    spent: Any = (0,) * len(Account)  # before this turn
+    remaining: Array
+    allowance: Array
+    left: Array
+    rough: Array | bool = False  # the last L-BFGS descent met ripples or noise
+    settled: Array | bool = False  # that descent converged to a smooth minimum
+    spent: Any = (0,) * len(Account)  # evaluations per `Account`, before this turn
 
     @property
     def dtype(self) -> DTypeLike:
@@ -78,9 +78,9 @@ class Told(NamedTuple):
     """
 
     points: Array
-    score: Score  # the worst in rows that are not real
+    score: Score
     real: Array
-    details: Any = None  # `Details`, for the searches of informed.py
+    evaluation: Any = None  # the whole `Evaluation`, for searches that use its terms
 
     @property
     def rows(self) -> Population:
@@ -88,34 +88,34 @@ class Told(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """How one search stands between two turns.
+    """What the scheduler tells a search between two turns.
 
     Attributes:
-        turns: How many it has had.
+        turns: How many turns this search has had.
         went_last: Whether the last turn was its own.
-        new_record: Whether that turn found a clearly better point.
+        new_record: Whether the last turn clearly improved the best point so far.
     """
 
-    turns: Array  # that it has had
-    opening: Array  # no search has had one
+    turns: Array
+    opening: Array  # no search has had a turn yet
     went_last: Array
-    new_record: Array  # the last turn set one, and was not there to refine one
-    holds_record: Array  # it was the last to set one in a new place
-    refined: Array | bool = False  # the last turn was there to refine one
+    new_record: Array  # false after a turn that only refined the best point
+    holds_record: Array  # this search found the best basin so far
+    refined: Array | bool = False  # the last turn only refined the best point
 
 
 class Claim(NamedTuple):
     """A search's claim to the next turn, which goes to the one furthest behind its share.
 
     Attributes:
-        share: Its weight in the budget, where ours add up to about 1. Zero declines.
+        share: Its weight in the budget, where the built-in ones add up to about 1. Zero declines.
         allowance: The evaluations that it wants for the turn.
     """
 
-    share: ArrayLike  # of the budget, beside those of the others; zero declines
+    share: ArrayLike
     allowance: ArrayLike
-    urgent: ArrayLike = False  # comes before all shares
-    refines: ArrayLike = False  # the turn would only finish another search's record
+    urgent: ArrayLike = False  # takes the turn regardless of the shares
+    refines: ArrayLike = False  # the turn would only refine another search's best point
 
 
 class Kind(NamedTuple):
@@ -127,7 +127,7 @@ class Kind(NamedTuple):
         learn: `(turn, memory, told)` gives the next memory.
     """
 
-    propose: Callable[[Turn, Any], tuple[Array, Array]]  # rows, and how many of them are real
+    propose: Callable[[Turn, Any], tuple[Array, Array]]
     learn: Callable[[Turn, Any, Told], Any]
 
 
@@ -144,18 +144,18 @@ class Search(NamedTuple):
             `fresh` is a new point with its score, for a search that wants to start elsewhere.
         kinds: A tuple with a `Kind` for each kind of batch.
         is_over: `(turn, memory)` says after each batch whether the turn ends.
-        next_kind: `(turn, memory)` gives the place of the next batch's kind; by default 0.
+        next_kind: `(turn, memory)` gives the index of the next batch's kind; by default 0.
     """
 
-    name: str  # of its memory; searches of one name share that, and their kinds
-    blank: Callable[[Turn], Any]  # the memory before its first turn
+    name: str  # Searches with the same name share their memory and their kinds.
+    blank: Callable[[Turn], Any]
     claim: Callable[[Turn, Any, Standing], Claim]
-    begin: Callable[[Turn, Any, Standing, Population], Any]  # also given a fresh, evaluated point
+    begin: Callable[[Turn, Any, Standing, Population], Any]
     kinds: tuple[Kind, ...]
     is_over: Callable[[Turn, Any], Array]
     account: Account | None = None
     next_kind: Callable[[Turn, Any], ArrayLike] = lambda turn, own: 0
     # The points for `Result.population` after a batch, and how many of them count.
     members: Callable[[Any, Told], tuple[Population, Array]] | None = None
-    # Whether a run may give it a turn, from the tuning, the budget and the dimension.
+    # `(tuning, budget, dim)` says whether it may run at all.
     suits: Callable[[Tuning, Any, float], ArrayLike] = lambda tuning, budget, dim: True

@@ -1,8 +1,8 @@
-"""Expected improvement on a Gaussian process, for small budgets with integers or choices.
+"""The search `surrogate`: Bayesian optimization, for small budgets with integers or choices.
 
-The process has Matérn's 5/2 kernel with a length for each coordinate, and is fitted to a blend of
-the values and their ranks, so that no outlier flattens it. Trials are the most promising of many
-random changes to the best points, as the objective would see them.
+The Gaussian process has a Matérn 5/2 kernel with a length scale for each coordinate. It is fitted
+to compressed values, so that no outlier flattens it. Trials maximize the expected improvement among
+many random changes to the best points, rounded as the objective sees them.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ class Surrogate(NamedTuple):
 
 
 def canonical(box: Box, points: Array) -> Array:
-    """One point for all that the objective cannot tell apart."""
+    """Round integers and choices, so that points that look alike to the objective are equal."""
     if box.whole is not None:
         whole = jnp.clip(jnp.round(points), jnp.ceil(box.lower), jnp.floor(box.upper))
         points = jnp.where(box.whole, whole, points)
@@ -78,7 +78,7 @@ def _matern(left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _heights(turn: Turn, score: Score, usable: Array) -> Array:
-    """From 0 for the best towards 1 for the worst: linear near the best, and flat far above it."""
+    """The values mapped to [0, 1]: linear near the best, which is 0, and flat far above it."""
     own, other = score.take(jnp.s_[:, None]), score.take(jnp.s_[None, :])
     above = merit(score, turn.best.score) - merit(turn.best.score, turn.best.score)
     if score.violation is not None and turn.best.score.violation is not None:
@@ -93,7 +93,7 @@ def _heights(turn: Turn, score: Score, usable: Array) -> Array:
 
 
 def _candidates(turn: Turn, parents: Array) -> Array:
-    """Changes of every size to a few coordinates or to all."""
+    """Random changes to `parents`, of every size, in a few coordinates or in all."""
     box, stream, shape = turn.box, turn.stream.fork("candidates"), parents.shape
     size, share = stream.fork("sizes").uniform((2, len(parents), 1), turn.dtype)
     steps = (
@@ -125,7 +125,7 @@ def _learn(turn: Turn, model: Surrogate, told: Told) -> Surrogate:
         return (rows - turn.best.points) * box.inverse_width * jnp.exp(-model.log_lengths)
 
     places, noise = place(points), jnp.exp(model.log_noise)
-    kernel, slope = _matern(places, places)
+    kernel, derivative = _matern(places, places)
     precision = inverse_of_covariance(
         kernel + noise * jnp.eye(len(slots), dtype=turn.dtype), usable
     )
@@ -140,19 +140,19 @@ def _learn(turn: Turn, model: Surrogate, told: Told) -> Surrogate:
     parents = pick(best_first, (luck**tuning.surrogate_greed * 0.5 * count).astype(jnp.int32))
     candidates = _candidates(turn, pick(points, parents))
     near, _ = _matern(place(candidates), places)
-    doubt = jnp.sqrt(level * jnp.maximum(1 - (product(near, precision) * near).sum(axis=1), 1e-12))
+    std = jnp.sqrt(level * jnp.maximum(1 - (product(near, precision) * near).sum(axis=1), 1e-12))
     lowest = jnp.where(usable, mean + product(kernel, weights), jnp.inf).min()
-    edge = (lowest - mean - product(near, weights)) / doubt
-    promise = doubt * (edge * norm.cdf(edge) + norm.pdf(edge))
+    z = (lowest - mean - product(near, weights)) / std
+    gains = std * (z * norm.cdf(z) + norm.pdf(z))
     repeats = ((candidates[:, None] == points).all(axis=-1) & usable).any(axis=1)
-    promise = jnp.where(repeats | jnp.isnan(promise), -1, promise)
+    gains = jnp.where(repeats | jnp.isnan(gains), -1, gains)
     # Each trial is the best of its own part of the candidates, so that a batch has variety.
-    part = indices(len(promise)) % _propose(turn, model)[1] == indices(len(model.trials))[:, None]
-    trials = pick(candidates, jnp.argmax(jnp.where(part, promise, -2), axis=1))
+    part = indices(len(gains)) % _propose(turn, model)[1] == indices(len(model.trials))[:, None]
+    trials = pick(candidates, jnp.argmax(jnp.where(part, gains, -2), axis=1))
 
-    # One step up the posterior density of the lengths and the noise.
+    # One step of gradient ascent on the log posterior of the length scales and the noise.
     misfit = jnp.outer(weights, weights) / level - precision
-    tension = misfit * slope
+    tension = misfit * derivative
     rise = product(tension.sum(axis=1), places**2) - (product(tension, places) * places).sum(axis=0)
     rise -= tuning.surrogate_prior * (model.log_lengths - _usual_log_length(turn))
     noisier = 0.5 * noise * jnp.trace(misfit) - 0.1 * (model.log_noise - tuning.surrogate_log_noise)

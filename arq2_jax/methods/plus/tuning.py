@@ -1,22 +1,22 @@
-"""The tuned numbers of ARQ2+. `python -m bench.tune` measures a change to any in `Tuning`."""
+"""The tuned constants of ARQ2+. `python -m bench.tune` measures a change to any in `Tuning`."""
 
 import math
 from typing import NamedTuple
 
 # These fix shapes, or what is compiled.
 MODEL_LIMIT = 40  # the most coordinates for a search on a fitted model
-FULL_LIMIT = 100  # for a full covariance; above it, variables count as many
+FULL_LIMIT = 100  # for a full covariance; names below say "many" for more than this
 EVOLUTION_LIMIT = 1000  # for differential evolution, large batches and a long curvature memory
-NEWTON_LIMIT = 200  # for descents on the slopes of every residual and constraint
+NEWTON_LIMIT = 200  # for descents on the Jacobian of the residuals and constraints
 NEWTON_BATCH = 32
 MODEL_BATCH = 4  # the most trials from one fit
 SURROGATE_POINTS = 96
 SURROGATE_CANDIDATES = 256
 EVOLUTION_MEMBERS = 288
-EVOLUTION_WITNESSES = 8  # the best members, whose places show a drift to the bounds
+EVOLUTION_WITNESSES = 8  # the best members, which are tested for crowding towards the bounds
 EVOLUTION_TRIALS = 64  # in a batch
 MIRRORED_PAIRS = 11
-MIRRORED_GROUP = 32  # neighbouring coordinates that share what they learn of their scales
+MIRRORED_GROUP = 32  # neighbouring coordinates that adapt their scales together
 BLOCK = 24  # rows that a CPU evaluates at once: a generation of the mirrored search
 NARROW_BLOCK, NARROW_BLOCK_LIMIT = 12, 11  # the same, up to that many coordinates
 LINE_LENGTHS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)  # of one line search, in units of the Newton step
@@ -24,6 +24,8 @@ MERGED_SHARES = (1.0, 0.4, 0.15, 0.05)  # of the helpful changes, in each row of
 
 
 class Tuning(NamedTuple):
+    """A paragraph for each search. Distances are in box widths, and a face is a bound."""
+
     start_share: float = 0.03
     start_least: float = 4
     start_most_if_open: float = 8
@@ -223,6 +225,8 @@ UNDER_NOISE = Tuning(
 
 
 class NewtonTuning(NamedTuple):
+    """`fit_` is for residuals alone, and `sqp_` for problems with constraints or equalities."""
+
     share: float = 1
     waste_weight: float = 3
     closing: float = 40

@@ -1,7 +1,7 @@
-"""The violation as the searches of ARQ2+ see it: each constraint counts by its typical size.
+"""The violation that the searches of ARQ2+ see: each constraint divided by its typical size.
 
-In a thin feasible region a population could hardly move. There, a turn may also forgive a little
-violation (Takahama and Sakai's ε-constrained order), and a Newton descent then removes it.
+A population can hardly move in a thin feasible region. There, a turn may also tolerate a violation
+up to ε (Takahama and Sakai's ε-constrained order), which a Newton descent then removes.
 """
 
 from typing import NamedTuple
@@ -17,11 +17,11 @@ from arq2_jax.operators.products import product
 
 class Weighing(NamedTuple):
     logs: Array  # per constraint, the sum of log |value| over random points
-    samples: Array
+    samples: Array  # per constraint, the number of terms in that sum
     roomy: Array  # one of those points was feasible
     slack: Array  # ε
     best: Population  # by the weighted violation
-    excess: Array  # of that point
+    excess: Array  # that point's violation of each constraint
 
     @staticmethod
     def blank(best: Population, count: int) -> "Weighing":
@@ -30,7 +30,7 @@ class Weighing(NamedTuple):
         return Weighing(zeros, zeros, jnp.bool_(False), zeros.sum(), unknown, zeros + jnp.nan)
 
     def weighed(self, score: Score, excess: Array) -> Score:
-        """It is feasible exactly where `score` is, and is `score` where the terms are unknown."""
+        """`score` with the weighted violation. It is unchanged if feasible, or without terms."""
         assert score.violation is not None
         weights = jnp.exp(-self.logs / jnp.maximum(self.samples, 1))
         total = product(excess, weights)
@@ -44,8 +44,8 @@ class Weighing(NamedTuple):
         return score._replace(violation=jnp.maximum(score.violation - self.slack, 0))
 
     def sampled(self, told: Told) -> "Weighing":
-        """With these random points in the typical sizes."""
-        parts = [part[: len(told.real)] for part in told.details.terms[1:] if part is not None]
+        """Update the typical sizes with a batch of random points."""
+        parts = [part[: len(told.real)] for part in told.evaluation.terms[1:] if part is not None]
         logs = jnp.log(jnp.abs(jnp.hstack(parts)))
         usable = told.real[:, None] & jnp.isfinite(logs)
         after = self._replace(
@@ -57,8 +57,8 @@ class Weighing(NamedTuple):
         return after._replace(best=self.best._replace(score=score))
 
     def seen(self, told: Told) -> tuple["Weighing", Score]:
-        """With the best of these rows; and their scores for a search."""
-        limits = told.details.terms.as_inequalities(told.details.tolerance).values()
+        """Update `best` with a batch. Also returns the batch's scores as a search sees them."""
+        limits = told.evaluation.terms.as_inequalities(told.evaluation.tolerance).values()
         excess = jnp.maximum(jnp.hstack([part[: len(told.real)] for part in limits]), 0)
         score = self.weighed(told.score, excess)
         leader = Population(told.points, score).take(at := best_index(score))
@@ -69,7 +69,7 @@ class Weighing(NamedTuple):
         return after, self.forgiving(score)
 
     def best_beside(self, plain: Population) -> Population:
-        """The best point for a search, given the run's own."""
+        """The best point as a search sees it. `plain` is the best by unweighted violation."""
         best = plain.replaced(
             jnp.asarray(plain.score.violation != 0) & (self.best.score.violation < jnp.inf),  # type: ignore[operator]
             self.best,

@@ -51,8 +51,8 @@ class CLPSO(Method):
     """
 
     name: ClassVar[str] = "clpso"
-    _travels: ClassVar[bool] = False  # Its speed limit is a share of the start region.
-    _first_defaults: ClassVar[dict[str, float]] = {"horizon": 5_000_000}
+    can_travel: ClassVar[bool] = False  # Its speed limit is a share of the start region.
+    first_defaults: ClassVar[dict[str, float]] = {"horizon": 5_000_000}
 
     population_size: int = setting(100, 3, static=True, why="two other particles compete")
     acceleration: float = setting(1.49445, 0)

@@ -1,8 +1,5 @@
 """Steps that several rivals take in the same way."""
 
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,7 +12,6 @@ from arq2_jax.operators.random import Stream
 from arq2_jax.operators.ranking import Ranking
 
 Range = tuple[float, float]
-Tree = TypeVar("Tree")
 
 
 def round_share(fraction: float, size: int) -> int:
@@ -51,8 +47,3 @@ def resample(
 def triangular_root(spin: Array, largest: int) -> Array:
     """The R in 1..largest with R(R − 1)/2 ≤ spin < R(R + 1)/2: a uniform spin gives odds ∝ R."""
     return jnp.clip((jnp.sqrt(2 * spin + 0.25) + 0.5).astype(jnp.int32), 1, largest)
-
-
-def either(first_if: Array, first: Tree, second: Tree) -> Tree:
-    """`jnp.where` over the leaves of two pytrees."""
-    return jax.tree.map(lambda one, other: jnp.where(first_if, one, other), first, second)

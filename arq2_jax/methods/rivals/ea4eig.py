@@ -9,13 +9,13 @@ from jax import Array, lax
 from arq2_jax.methods.arq2.ide import superior_share
 from arq2_jax.methods.base import Batch, State
 from arq2_jax.methods.rivals import evolution_strategy
-from arq2_jax.methods.rivals.common import draw_elite, either, round_share
+from arq2_jax.methods.rivals.common import draw_elite, round_share
 from arq2_jax.methods.rivals.evolution_strategy import Strategy
 from arq2_jax.methods.rivals.shrinking import Shrinking, first_rows, rank_living, round_half_up
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.adaptation import Controls, fresh_pairs, staged_pull
 from arq2_jax.operators.archive import Archive
-from arq2_jax.operators.control import update_if
+from arq2_jax.operators.control import chosen, update_if
 from arq2_jax.operators.order import Score, best_index, better, gain
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.ranking import Ranking, count_true, indices, rank
@@ -113,7 +113,7 @@ class EA4Eig(Shrinking):
         branch = choose(state.stream.fork("roulette"), list(memory.credit))
         ranking = rank_living(state.population, memory.size)
         sorts = memory.slots.sort_due | (branch == IDE) | (branch == STRATEGY)
-        seating = either(sorts, ranking, memory.slots.seating)
+        seating = chosen(sorts, ranking, memory.slots.seating)
         pairs = Controls(*(pick(column, seating.rank) for column in memory.slots.pairs))
         recipe = lax.cond(
             branch == JSO,
@@ -191,7 +191,7 @@ class EA4Eig(Shrinking):
 
         def redraw(pairs: Controls) -> Controls:
             fresh = fresh_pairs(state.stream.fork("pairs"), len(accepted), state.dtype)
-            return either(pick(accepted, plan.seating.order), pairs, fresh)
+            return chosen(pick(accepted, plan.seating.order), pairs, fresh)
 
         def adapt(strategy: Strategy) -> Strategy:
             mean = _mean(state, plan.ranking)
@@ -218,7 +218,7 @@ class EA4Eig(Shrinking):
             slots=Slots(
                 update_if(branch == COBIDE, redraw, memory.slots.pairs), plan.seating, sort_due
             ),
-            phase=either(branch == IDE, self._next_phase(state, successes > 0), memory.phase),
+            phase=chosen(branch == IDE, self._next_phase(state, successes > 0), memory.phase),
             strategy=update_if(branch == STRATEGY, adapt, memory.strategy),
             archive=archive,
             history=history,

@@ -2,18 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from arq2_jax.methods.base import Batch, Method, State
-from arq2_jax.methods.rivals.common import Tree
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.control import update_if
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import Ranking, indices, rank
 
+Tree = TypeVar("Tree")
 _LEAST_SHORT_LENGTH = 16  # below it, a second copy of the code would not repay its compilation
 
 

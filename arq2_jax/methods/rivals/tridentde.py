@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from arq2_jax.methods.base import Batch, Method, State
-from arq2_jax.methods.rivals.common import draw_elite, either, resample, round_share
+from arq2_jax.methods.rivals.common import draw_elite, resample, round_share
 from arq2_jax.methods.settings import floor_share, setting
 from arq2_jax.operators.adaptation import Controls
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import Score, best_index, better
 from arq2_jax.operators.population import Population, pick, settle_claims
 from arq2_jax.operators.ranking import Ranking, count_before, indices, rank
 from arq2_jax.operators.variation import Recipe, make_trials
 
-STAGES = TRIALS, LINE_STEP, RESTART = range(3)
+TRIALS, LINE_STEP, RESTART = range(3)
 MUTANTS = BEST_1, CURRENT_TO_BEST, CURRENT_TO_PBEST = range(3)
 SCALES, CROSSOVERS = (0.1, 1.2), (0.0, 0.95)
 TRIALS_EACH, LINE_ROWS_EACH = 4, 3
@@ -33,7 +34,7 @@ class Sweep(NamedTuple):
     start: Array  # a: the window's first member
     visited: Array  # how many of the window's members are done
     leader: Array  # β: the best member at the start, which is skipped
-    record: Score  # f_prev
+    record: Score  # f_prev: the best score after the last generation
     stalls: Array  # s
 
 
@@ -133,7 +134,7 @@ class TridentDE(Method):
         slot = indices(size)
         in_group = (slot >= members[0]) & (slot <= pick(members, count - 1))
         in_group &= (slot != memory.sweep.leader) | (slot == members[0])
-        pairs = either(in_group, redrawn, memory.pairs)
+        pairs = chosen(in_group, redrawn, memory.pairs)
 
         row = indices(TRIALS_EACH * self._group)
         member = pick(members, row // TRIALS_EACH)
@@ -213,7 +214,7 @@ class TridentDE(Method):
             stalls=stalls,
         )
         continued = sweep._replace(stage=jnp.int32(TRIALS), visited=sweep.visited + self._group)
-        sweep = either(done, finished, continued)
+        sweep = chosen(done, finished, continued)
         return population, state.memory._replace(sweep=sweep)
 
     def _judge_restart(self, state: State, trials: Population) -> tuple[Population, Memory]:

@@ -1,4 +1,4 @@
-"""Which form the arguments are in, and which floating type they ask for."""
+"""Detecting the form of the arguments, and the floating type that they imply."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ def natural_dtype(lower: Any, upper: Any, x0: Any = None) -> np.dtype:
 
 
 def host_dtype(lower: Any, upper: Any, x0: Any) -> np.dtype:
-    """float64, but a module keeps its type: it computes in that, and would miss finer steps."""
+    """float64, unless x0 is a module: it computes in its own type, and would miss finer steps."""
     if is_space(lower) or not is_start(lower, upper, x0, None):
         return np.dtype(float)
     loose = paths_outside_modules(x0)

@@ -1,4 +1,4 @@
-"""What the forms share: their outcome, and the reading of leaves."""
+"""What the three forms share: their result, `Declared`, and the reading of leaves."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from arq2_jax.space.trees import as_array, is_array, is_traced, spread
 
 
 class Declared(NamedTuple):
-    """Each list has a flat array for every variable leaf, in the type that the user gave."""
+    """The variables as given. Each list has a flat array per variable leaf, in its own type."""
 
     layout: Layout
     lows: list[Any]

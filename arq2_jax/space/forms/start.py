@@ -2,7 +2,6 @@
 
 import numbers
 import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
+from arq2_jax.notices import warn
 from arq2_jax.space import trees
 from arq2_jax.space.forms.common import (
     Declared,
@@ -20,13 +20,13 @@ from arq2_jax.space.forms.common import (
     is_none,
     per_variable,
 )
-from arq2_jax.space.kinds import Constant, Floats, Kind
+from arq2_jax.space.kinds import Constant, Floats, LeafKind
 from arq2_jax.space.layout import Layout
 from arq2_jax.space.trees import FLAGS, as_array, is_array, is_traced, list_shape
 
 
 def is_start(lower: Any, upper: Any, x0: Any, integer: Any) -> bool:
-    """Otherwise the bounds give the layout, or all of x0's leaves are variables."""
+    """Whether x0 is a start. If not, the bounds give the layout, or all leaves are variables."""
     if x0 is None:
         return False
     if not all(_is_real(leaf) for leaf in jax.tree.leaves(x0)):
@@ -36,10 +36,12 @@ def is_start(lower: Any, upper: Any, x0: Any, integer: Any) -> bool:
             b is None or (not is_traced(b) and b in (-np.inf, np.inf)) for b in (lower, upper)
         )
         return integer is None and any(unbounded)
-    return any(bound is not None and _gaps(bound) > _gaps(x0) for bound in (lower, upper))
+    return any(
+        bound is not None and _count_none(bound) > _count_none(x0) for bound in (lower, upper)
+    )
 
 
-def _gaps(tree: Any) -> int:
+def _count_none(tree: Any) -> int:
     return sum(map(is_none, jax.tree.leaves(tree, is_leaf=is_none)))
 
 
@@ -55,7 +57,7 @@ def read_start(lower: Any, upper: Any, x0: Any, integer: Any, dtype: np.dtype) -
     arrays = [as_array(f"x0{keystr(path)}", leaf) for path, leaf in searched.items()]
     # A module of mixed precision keeps it. Rounding could take a leaf across a bound, though.
     keeps_types = lower is None and upper is None and dtype == floating_type(x0)
-    kinds: list[Kind] = []
+    kinds: list[LeafKind] = []
     for path, leaf in leaves:
         narrow = (
             keeps_types and has_type(leaf, jnp.floating) and leaf.dtype.itemsize < dtype.itemsize
@@ -81,8 +83,8 @@ def read_start(lower: Any, upper: Any, x0: Any, integer: Any, dtype: np.dtype) -
 def _start_leaves(x0: Any) -> tuple[list[tuple[trees.Path, Any]], Any, dict[trees.Path, Any]]:
     """The leaves, the structure, and those leaves that are variables.
 
-    They are the floating arrays, and Python's floats unless they are a module's settings. If
-    there are none of either, they are the whole numbers: `x0=[0, 0]` means what it seems to.
+    The variables are the floating arrays, and Python's floats unless they are a module's settings.
+    If there are none of either, the whole numbers are variables, so that `x0=[0, 0]` works.
     """
     has_arrays = any(is_array(x) and has_type(x, jnp.floating) for x in jax.tree.leaves(x0))
     loose = paths_outside_modules(x0) if has_arrays else None
@@ -107,10 +109,9 @@ def _start_leaves(x0: Any) -> tuple[list[tuple[trees.Path, Any]], Any, dict[tree
         if path not in searched and (items := jax.tree.leaves(leaf)) and all(map(_is_real, items))
     }
     if searched and whole and not has_arrays:
-        warnings.warn(
+        warn(
             f"x0{keystr(next(iter(whole)))} holds whole numbers, so it is a constant; write it "
             "with floats to have it searched, or move it to args",
-            stacklevel=7,
         )
     return leaves, structure, searched or whole
 

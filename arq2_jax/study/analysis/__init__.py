@@ -1,1 +1,1 @@
-"""What any study's results say, as numbers and tables."""
+"""The analysis of any study's results, as numbers and tables."""

@@ -33,7 +33,7 @@ _MATHEMATICS = {
 
 
 def tabular(rows: Sequence[Sequence[str]], numeric: Sequence[bool]) -> str:
-    """The first row is the head, and `numeric` columns stand to the right."""
+    """The first row is the header, and `numeric` columns are aligned to the right."""
     head, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in rows)
     alignment = "".join("r" if each else "l" for each in numeric)
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline", *body]
@@ -52,7 +52,7 @@ def _escaped(text: str) -> str:
 
 
 def _stand_ins(signs: list[str]) -> list[str]:
-    """pdfLaTeX stops at a sign that it lacks. These yield to what the document itself sets up."""
+    """Fallbacks for signs that would stop pdfLaTeX. The document's own definitions win."""
     provide = r"\expandafter\providecommand\csname u8:\detokenize{%s}\endcsname{%s}%%"
     return [
         "% For pdfLaTeX: stand-ins for the signs that this document has not set up.",

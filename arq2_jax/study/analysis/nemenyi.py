@@ -16,7 +16,7 @@ class Comparison(NamedTuple):
 
 
 def compare(values: np.ndarray, alpha: float) -> Comparison:
-    """Unlike in the paper's tables, ties share the mean of their ranks, as this test assumes."""
+    """Run the test. It gives ties the mean of their ranks, unlike the paper's tables."""
     from scipy import stats
 
     problems, methods = values.shape

@@ -40,7 +40,7 @@ class Grid:
         return np.stack([best, mean, best + mean], axis=1)
 
     def tests(self, measure: str) -> list[tuple[statistics.Record, float, float, float]]:
-        """The first method against each other one: record, p, Bonferroni's p and Holm's p."""
+        """The first method against each other: wins-ties-losses, p, Bonferroni's p and Holm's p."""
         first, *others = self.ranks(measure).T
         records = [statistics.wins_ties_losses(first, other) for other in others]
         raw = [statistics.wilcoxon(first, other) for other in others]

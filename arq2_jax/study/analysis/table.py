@@ -1,4 +1,4 @@
-"""A table and its five renderings. In each of them, text stays text."""
+"""A table, rendered as text, CSV, Markdown, LaTeX or HTML, with its text escaped for each."""
 
 import csv
 import html
@@ -130,7 +130,7 @@ def _width(text: str) -> int:
 
 
 def _for_spreadsheet(value: Value) -> str | float | None:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return "'" + value
     return _plain(value)

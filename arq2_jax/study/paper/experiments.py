@@ -1,6 +1,5 @@
 """The paper's experiments, as ready studies."""
 
-import math
 import os
 import sys
 import time
@@ -96,7 +95,7 @@ def reproduce(
             time_limit=time_limit,
             progress=progress,
         )
-        if time_limit is not None and math.isfinite(time_limit):
+        if time_limit is not None:
             now = time.monotonic()
             time_limit, started = max(0.0, time_limit - (now - started)), now
     return studies

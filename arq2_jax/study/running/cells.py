@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import arq2_jax as aj
-from arq2_jax.engines.cores import core_count
+from arq2_jax.machine import usable_cores
 from arq2_jax.result import points_as_numbers
 from arq2_jax.storage.checkpoint import AnotherCallError
 from arq2_jax.study import store
@@ -71,6 +71,7 @@ def run(
         for label, setup in described.items():
             study.check(kind, label, setup)
     for label, setup in problem_setups.items():
+        setups.refuse_edited(objectives[label], setup, study.cells_of(label))
         for doubt in study.doubts(label, setup):
             warnings.warn(f"keeping the results for {label!r}; {doubt}", aj.ResumeNotice, 2)
     study.plan(list(solvers), list(objectives))
@@ -87,7 +88,7 @@ def run(
                     method, solvers[method], objectives[problem], protocol, setup, root
                 )
             except Exception as error:
-                cause = study.failures[method, problem] = one_line(error)
+                cause = study.failures[method, problem] = _one_line(error)
                 if root is not None:
                     store.save_failure(root, method, problem, cause)
                 return f"{method} on {problem} failed: {cause}"
@@ -100,18 +101,18 @@ def run(
     remaining = [key for key in wanted if key not in study.cells]
     for key in remaining:
         study.failures.pop(key, None)  # It is tried again.
-    meter = _Meter(len(wanted) - len(remaining), len(wanted), progress)
+    lines = _Progress(len(wanted) - len(remaining), len(wanted), progress)
     turns = scheduling.turns(
         remaining,
         root=root,
         deadline=deadline,
-        width=min(core_count(), _COMPILERS),
+        width=min(usable_cores(), _COMPILERS),
         program=lambda key: (jax.tree.structure(solvers[key[0]]), id(objectives[key[1]].fun)),
         compile_cell=lambda key: objectives[key[1]].compile(**_options(solvers[key[0]], protocol)),
     )
     with contextlib.closing(turns):
         for key in turns:
-            meter.step(finish(*key))
+            lines.step(finish(*key))
     return study
 
 
@@ -130,7 +131,7 @@ def final_values(result: aj.Result) -> np.ndarray:
     return np.where(np.isnan(values) | (violation > 0), np.inf, values)
 
 
-def one_line(error: BaseException) -> str:
+def _one_line(error: BaseException) -> str:
     """An error's type and the first line of its message."""
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])
 
@@ -164,7 +165,7 @@ def _run_cell(
             result = jax.block_until_ready(objective.minimize(**options, checkpoint=checkpoint))
             break
         except AnotherCallError as error:  # The problem has changed since that attempt.
-            if hasattr(error, "result"):  # No: the objective raised it.
+            if error.path != checkpoint:  # It came from a search inside the objective.
                 raise
     seconds, cpu_seconds = time.perf_counter() - started, time.process_time() - cpu_started
     return Cell(
@@ -194,8 +195,8 @@ def _labelled_objectives(problems: Any) -> dict[str, Objective]:
     return labelled
 
 
-class _Meter:
-    """A line for each cell, which reads as well in a job's log as on a terminal."""
+class _Progress:
+    """Progress as one line for each cell, which suits both a job's log and a terminal."""
 
     def __init__(self, done: int, total: int, shown: bool) -> None:
         self.resumed, self.done, self.total, self.shown = done, done, total, shown

@@ -1,11 +1,11 @@
 """The problems of a study: names from the catalogue, functions in files, and the user's own."""
 
 import codecs
+import contextlib
 import dataclasses
 import re
 import sys
 import types
-import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike
 import arq2_jax as aj
 import problems_jax
 from arq2_jax.call import Call
-from arq2_jax.objective.host import Host
-from arq2_jax.run.options import Options
+from arq2_jax.host.function import Host
+from arq2_jax.notices import warn
+from arq2_jax.run.options import CallOptions
 from arq2_jax.study.running.labels import check_label
 
 MODULE_NAME = "_arq2_objective"  # under which a user's file is loaded
@@ -84,7 +85,7 @@ class Objective:
         """The call of `minimize` on this objective, in float64."""
         names = "args", "x0", "scale", "constraints", "integer", "noisy"
         given = {name: getattr(self, name) for name in names} | options
-        return Call(self.fun, self.lower, self.upper, Options(dtype=np.float64, **given))
+        return Call(self.fun, self.lower, self.upper, CallOptions(dtype=np.float64, **given))
 
     def minimize(self, **options: Any) -> aj.Result:
         return self.call(**options).solve()
@@ -92,35 +93,36 @@ class Objective:
 
 @dataclass(frozen=True, eq=False)
 class FileObjective(Objective):
-    """A function from a file. With no Python at hand to say `aj.host`, it is wrapped at need."""
+    """A function from a file. It is wrapped in `aj.host` if JAX cannot trace it."""
 
-    hosting: dict[str, Any] | None = None  # options of `aj.host`, which ask for it outright
+    hosting: dict[str, Any] | None = None  # options of `aj.host`; with any, it is always wrapped
 
     def compile(self, **options: Any) -> bool:
         if self.hosting or self.on_host:
             return False
-        try:
-            super().compile(**options)
-        except aj.NotTraceableError:
-            return False
-        return True
+        call = self.call(**options)
+        if traced := not isinstance(call.fun, Host):
+            call.compile()
+        return traced
 
-    def minimize(self, **options: Any) -> aj.Result:
+    def call(self, **options: Any) -> Call:
         fun, hosting = self.fun, self.hosting or {}
         if isinstance(fun, Host):
             own = {name: value for name, value in vars(fun).items() if name != "fun"}
             fun, hosting = fun.fun, own | hosting
         if not hosting:
-            try:
-                return super().minimize(**options)
-            except aj.NotTraceableError:
-                warnings.warn(
-                    f"JAX cannot trace {self.name}, so it is called from Python, a point at a "
-                    "time; written with jax.numpy it would run much faster",
-                    stacklevel=1,
-                )
-        wrapped = aj.host(fun, **hosting)
-        return Objective(self.name, wrapped, self.lower, self.upper).minimize(**options)
+            with contextlib.suppress(aj.NotTraceableError):
+                return super().call(**options)
+        return Objective(self.name, aj.host(fun, **hosting), self.lower, self.upper).call(**options)
+
+    def minimize(self, **options: Any) -> aj.Result:
+        call = self.call(**options)
+        if isinstance(call.fun, Host) and not (self.hosting or self.on_host):
+            warn(
+                f"JAX cannot trace {self.name}, so it is called from Python, a point at a "
+                "time; written with jax.numpy it would run much faster",
+            )
+        return call.solve()
 
 
 def as_objective(problem: Any) -> Objective:

@@ -23,7 +23,7 @@ def turns(
     program: Callable[[Key], Hashable],
     compile_cell: Callable[[Key], object],
 ) -> Generator[Key, None, None]:
-    """Give each cell when it is this process's to run, until the `time.monotonic` deadline.
+    """Yield each cell that this process has claimed, until the `time.monotonic` deadline.
 
     Runs fill every core, but a compilation only one. So up to `width` cells that need different
     `program`s are compiled together, and then run one after another, with nothing beside them to
@@ -57,7 +57,7 @@ def turns(
 
 
 def _compile_together(group: list[Key], compile_cell: Callable[[Key], object]) -> None:
-    """An error is left in its future: the cell meets it again when it runs, and reports it."""
+    """Compile on threads. Errors are dropped: a cell raises its own again when it runs."""
     if len(group) > 1:
         with ThreadPoolExecutor(len(group)) as pool:
             for key in group:

@@ -1,4 +1,4 @@
-"""What a stored cell says about how it was run, so that a later call can tell if it differs."""
+"""Setups: a method or a problem as JSON, stored with a cell so that a change is noticed."""
 
 import functools
 import platform
@@ -12,12 +12,13 @@ import numpy as np
 
 import arq2_jax
 import problems_jax
-from arq2_jax.engines.cache.code import source_digest
-from arq2_jax.run.options import jax_settings
+from arq2_jax.compile.cache.code import source_digest
 from arq2_jax.space.bounds import Space, make_space
-from arq2_jax.storage import evidence
+from arq2_jax.space.layout import Layout
+from arq2_jax.storage import formula_fingerprint
 from arq2_jax.storage.identity import digest
-from arq2_jax.study.results import Setup
+from arq2_jax.storage.recheck import Recheck, Sample
+from arq2_jax.study.results import Cell, Setup, name_conflict
 from arq2_jax.study.running.objectives import Objective
 from arq2_jax.study.running.variants import changed_settings
 
@@ -47,7 +48,7 @@ def of_objective(objective: Objective) -> Setup:
         "constrained": objective.constraints is not None,
         "catalogue": catalogue,
         "probe": _probe(objective, space) if probed else None,
-        "formulas": None if catalogue else _formulas(objective),
+        **({"formulas": None} if catalogue else _fingerprints(objective)),
         "best_known": None if objective.best_known is None else float(objective.best_known),
     }
 
@@ -65,13 +66,39 @@ def versions() -> dict[str, str]:
     return {**ours, **libraries, "python": platform.python_version(), "device": device}
 
 
-def _formulas(objective: Objective) -> dict[str, Any]:
+def _fingerprints(objective: Objective) -> Setup:
     try:
         call = objective.call()
-        with jax_settings(call.dtype):
-            return evidence.collect(call.job, call.scorer)
-    except Exception:  # It runs on the host, or the cell will meet the same error and report it.
-        return {"function": None}
+        with call.settings():
+            formulas = formula_fingerprint.collect(call.job, call.scorer)
+    except Exception:  # The cell will meet the same error, and report it.
+        return {"formulas": {"function": None}}
+    recheck = Recheck(call.fun, call.options, call.scorer)
+    return {"formulas": formulas, "fingerprints": recheck.fingerprints() if recheck.roles else None}
+
+
+def refuse_edited(objective: Objective, setup: Setup, cells: list[Cell]) -> None:
+    """Raise if the code was edited and the best stored point now has another value."""
+    cells = [cell for cell in cells if np.isfinite(cell.values).any()]
+    if not cells or setup.get("fingerprints") is None:
+        return
+    call = objective.call()
+    recheck = Recheck(call.fun, call.options, call.scorer)
+    stored = (cell.setup["problem"].get("fingerprints") or {} for cell in cells)
+    roles = min(map(recheck.in_doubt, stored), key=len)
+    best = min(cells, key=lambda cell: cell.values.min())
+    sample = Sample(_row(call.layout, best.x[best.values.argmin()]), best.values.min(), 0, {})
+    with call.settings():
+        if difference := recheck.difference(roles, call.job, sample):
+            raise name_conflict("problem", objective.name, f"it differs in {difference}")
+
+
+def _row(layout: Layout, numbers: np.ndarray) -> np.ndarray:
+    """A cell's `x` as a row of the layout: the index of an option becomes one-hot."""
+    row = numbers
+    for first, end in layout.choices:
+        row = np.concatenate([row[:first], np.arange(end - first) == row[first], row[first + 1 :]])
+    return row
 
 
 def _probe(objective: Objective, space: Space) -> list[str] | None:

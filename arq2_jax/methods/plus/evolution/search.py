@@ -1,4 +1,4 @@
-"""The turns of an evolution: how one begins, what it keeps of its trials, and when it ends."""
+"""A turn of DE: its start, its selection and its stopping rule."""
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,12 @@ from arq2_jax.operators.reductions import largest, totals
 
 
 def _again(turn: Turn, standing: Standing) -> Array:
-    """Whether a second long turn is due, as the best point has turned out to lie on a face."""
+    """Whether a second long turn is due, because the best point lies on a bound."""
     return (standing.turns == 1) & may_search_faces(turn)
 
 
-def _by_manner(turn: Turn, standing: Standing, first: float, near: float, classic: float) -> Array:
-    """The entry for the manner of the turn that would begin now."""
+def _by_type(turn: Turn, standing: Standing, first: float, near: float, classic: float) -> Array:
+    """One of three values, by whether the next turn is long, near the best point, or classic DE."""
     stays_near = turn.stream.fork("manner").coin(turn.tuning.evolution_near)
     return jnp.where(
         (standing.turns == 0) | _again(turn, standing), first, jnp.where(stays_near, near, classic)
@@ -39,7 +39,7 @@ def _claim(turn: Turn, evolution: Evolution, standing: Standing) -> Claim:
     lengths = tuning.evolution_longest, tuning.evolution_near_turn, tuning.evolution_classic_turn
     first = jnp.where(turn.rough, tuning.evolution_turn_if_rough, tuning.evolution_turn)
     part = jnp.where(standing.turns <= 1, first, 1) * turn.remaining
-    allowance = jnp.minimum(part, _by_manner(turn, standing, *lengths) * float(turn.dim))
+    allowance = jnp.minimum(part, _by_type(turn, standing, *lengths) * float(turn.dim))
     return Claim(tuning.evolution_share, allowance, urgent=_again(turn, standing))
 
 
@@ -58,11 +58,11 @@ def _blank(turn: Turn) -> Evolution:
 def _begin(turn: Turn, last: Evolution, standing: Standing, fresh: Population) -> Evolution:
     tuning, luck = turn.tuning, turn.stream.fork("reach").uniform((), turn.dtype)
     sizes = tuning.evolution_size, tuning.evolution_near_size, tuning.evolution_classic_size
-    wanted = _by_manner(turn, standing, *sizes) * jnp.sqrt(turn.allowance.astype(turn.dtype))
+    wanted = _by_type(turn, standing, *sizes) * jnp.sqrt(turn.allowance.astype(turn.dtype))
     reach = tuning.evolution_nearest ** (1 - luck) * tuning.evolution_farthest**luck
     return _unseeded(turn, last.elite.points, wanted)._replace(
-        reach=jnp.where(_by_manner(turn, standing, False, True, False), reach, 0),
-        classic=_by_manner(turn, standing, False, False, True),
+        reach=jnp.where(_by_type(turn, standing, False, True, False), reach, 0),
+        classic=_by_type(turn, standing, False, False, True),
     )
 
 
@@ -85,7 +85,7 @@ def merged(elite: Population, rows: Population, won: Array) -> Population:
 
 
 def _crossover_error(evolution: Evolution, changed: Array, gains: Array) -> Array:
-    """How far CR's mean lies below that of the shares that the gains came from."""
+    """The gain-weighted share of coordinates that trials changed, minus the mean of CR."""
     rates = count_true(changed, axis=1).astype(gains.dtype) / changed.shape[1]
     weights = gains / largest(gains)
     above, below = totals(weights * rates, weights)
@@ -93,14 +93,14 @@ def _crossover_error(evolution: Evolution, changed: Array, gains: Array) -> Arra
 
 
 def _is_done(turn: Turn, elite: Population, size: Array, on_faces: Array) -> Array:
-    """Whether it has converged, or has gathered in a basin that is no longer its business."""
-    tuning, record, inverse_width = turn.tuning, turn.best, turn.box.inverse_width
+    """Whether the values have converged, or the elite is in one basin that DE should not refine."""
+    tuning, best, inverse_width = turn.tuning, turn.best, turn.box.inverse_width
     top, last = jax.tree.map(lambda field: field[0], elite), elite.take(size - 1)
     extent = largest(jnp.abs(top.points - last.points) * inverse_width)
-    apart = largest(jnp.abs(top.points - record.points) * inverse_width)
+    apart = largest(jnp.abs(top.points - best.points) * inverse_width)
     margin = jnp.where(apart < tuning.evolution_gathered, 1, tuning.outclassed)
-    beaten = is_outclassed(top.score, last.score, record.score, margin)
-    # So early, there is one funnel, and CMA-ES gets to its bottom sooner.
+    beaten = is_outclassed(top.score, last.score, best.score, margin)
+    # Converging this early suggests a single basin, where CMA-ES is faster.
     early = turn.left > tuning.evolution_early * turn.allowance
     early &= (turn.spent[Account.EVOLUTION] + turn.spent[Account.WIDE] == 0) & ~on_faces
     return is_flat(top.score, last.score) | (
@@ -109,7 +109,7 @@ def _is_done(turn: Turn, elite: Population, size: Array, on_faces: Array) -> Arr
 
 
 def _learn(turn: Turn, evolution: Evolution, told: Told) -> Evolution:
-    """A winner pushes out the oldest target, or, where variety matters more, its own."""
+    """A winner replaces the oldest target, or its own in classic DE and on the bounds."""
     tuning, seeding, room = turn.tuning, evolution.missing > 0, len(evolution.elite.points)
     targets, on_faces = trials.targets(turn, evolution), is_on_faces(turn, evolution)
     rivals = evolution.newest.take(targets).score

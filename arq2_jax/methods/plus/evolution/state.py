@@ -1,4 +1,4 @@
-"""The two populations of an evolution, and what they say about the landscape."""
+"""DE's two populations, and the test for a minimum on the bounds."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class Evolution(NamedTuple):
     first_size: Array
     size: Array  # of both
     missing: Array  # members that the first population still lacks
-    success: Array  # the share of the last trials
+    success: Array  # the recent share of trials that succeeded
     crossover: Array  # the mean of CR
     finished: Array
     reach: Array  # of the first population around the best point, in widths; 0 is the whole box
@@ -25,10 +25,10 @@ class Evolution(NamedTuple):
 
 
 def is_on_faces(turn: Turn, evolution: Evolution) -> Array:
-    """Whether the minimum seems to lie on faces of the box, as in many designs and schedules.
+    """Whether the minimum seems to lie on the bounds, as in many designs and schedules.
 
-    The elite crowds towards them, or the best point touches them. After the first turn one face
-    is enough. Until then the best point may be just some descent's, and must touch many.
+    Either the elite crowds towards them, or the best point touches them. After DE's first turn one
+    bound is enough. Before, the best point may be a poor local minimum, and must touch many.
     """
     tuning, free = turn.tuning, count_true(turn.box.lower < turn.box.upper)
     chance = (turn.spent[Account.EVOLUTION] == 0) * tuning.evolution_face_share * free

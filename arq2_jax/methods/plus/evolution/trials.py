@@ -1,9 +1,9 @@
-"""The four kinds of trial. Each is a base plus F times a difference, crossed with a target.
+"""DE's four kinds of trial. Each is a base plus F times a difference, crossed with a target.
 
-A *steady* one is L-SRTDE's: its F and its greed follow the share of trials that succeed. A *bold*
-one is RDEx's: it heads for the very best, downhill, with an F that is often 1, which carries a
-point from one local minimum to another. A *central* one starts at the centre of the elite, which
-lies nearer to the bottom of a rugged funnel than any member. A *classic* one is DE/rand/1/bin.
+A *steady* trial is L-SRTDE's: F and the size of the pbest pool follow the success rate. A *bold*
+one is RDEx's: it moves towards the very best members with an F that is often 1, which carries a
+point from one local minimum to another. A *central* one starts at the elite's centroid, which is
+nearer to the bottom of a rugged basin than any member. A *classic* one is DE/rand/1/bin.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ class Kinds(NamedTuple):
 
 
 def targets(turn: Turn, evolution: Evolution) -> Array:
-    """Neighbours in age, from a random one on, so that no member is a target twice in a batch."""
+    """Consecutive members from a random one on, so that none is a target twice in a batch."""
     first = turn.stream.fork("targets").integers(evolution.size)
     return lax.rem(first + indices(_rows(turn)), evolution.size)
 
@@ -65,7 +65,7 @@ def _anywhere(turn: Turn, evolution: Evolution) -> Array:
 
 
 def _kinds(turn: Turn, evolution: Evolution, on_faces: Array) -> Kinds:
-    """Bold trials are rare, but on faces, near the best point, and in a stall late in a turn."""
+    """Bold trials are rare, except on the bounds, near the best point, and in a late stall."""
     tuning, stream, rows = turn.tuning, turn.stream.fork("kinds"), _rows(turn)
     lateness = 1 - turn.left / (tuning.evolution_late * turn.allowance)
     hurry = tuning.evolution_bold_late * jnp.exp(-tuning.evolution_calm * evolution.success)
@@ -78,7 +78,7 @@ def _kinds(turn: Turn, evolution: Evolution, on_faces: Array) -> Kinds:
 
 
 def _scales(turn: Turn, evolution: Evolution, kinds: Kinds, on_faces: Array) -> Array:
-    """F, for each trial. With F = 1 a trial keeps the faces that its donors share."""
+    """F for each trial. With F = 1 a trial stays on the bounds that its donors share."""
     tuning, luck = turn.tuning, turn.stream.fork("scale").uniform(_rows(turn), turn.dtype)
     steady = tuning.evolution_scale + tuning.evolution_scale_gain * jnp.tanh(5 * evolution.success)
     least = jnp.where(on_faces, tuning.evolution_least_on_faces, tuning.evolution_bold_least)
@@ -89,7 +89,7 @@ def _scales(turn: Turn, evolution: Evolution, kinds: Kinds, on_faces: Array) -> 
 
 
 def _centre(turn: Turn, evolution: Evolution) -> Array:
-    """Of the better half of the elite, with weights that fall with the rank."""
+    """The centroid of the better half of the elite, with weights that fall with the rank."""
     half = evolution.elite.points[: len(evolution.elite.points) // 2]
     weights = jnp.maximum(evolution.size // 2 - indices(len(half)), 0).astype(turn.dtype)
     # Measured from a member, a coordinate that they all share keeps its bits.

@@ -17,7 +17,7 @@ _MOST_WEIGHT = 30  # of a probe's change
 
 
 class Memory(NamedTuple):
-    scale: Array  # divides the residuals, whose squares' squares might overflow
+    scale: Array  # divides the residuals, whose fourth powers might overflow
     singular: Array  # the singular values of the Jacobian
     axes: Array  # its right singular vectors, as rows
     damping: Array  # λ
@@ -31,10 +31,10 @@ class GaussNewton(NamedTuple):
         return Memory(one, jnp.zeros(dim, dtype), jnp.zeros((dim, dim), dtype), one)
 
     def refit(self, memory: Memory, site: Site, step: Array) -> Memory:
-        scale = jnp.maximum(jnp.abs(site.slopes).max(), jnp.finfo(step.dtype).tiny)
-        slope = product(site.slopes, site.terms)
-        blocked = jnp.where(slope > 0, site.low, site.high) == 0
-        jacobian = jnp.where(blocked, 0, site.slopes.T / scale)
+        scale = jnp.maximum(jnp.abs(site.gradients).max(), jnp.finfo(step.dtype).tiny)
+        gradient = product(site.gradients, site.terms)
+        blocked = jnp.where(gradient > 0, site.low, site.high) == 0
+        jacobian = jnp.where(blocked, 0, site.gradients.T / scale)
         jacobian = jnp.pad(jacobian, ((0, max(len(step) - len(jacobian), 0)), (0, 0)))
         _, singular, axes = jnp.linalg.svd(jnp.linalg.qr(jacobian, mode="r"))
         return Memory(scale, singular, jnp.where(blocked, 0, axes), memory.damping)
@@ -43,18 +43,18 @@ class GaussNewton(NamedTuple):
         self, memory: Memory, site: Site, radius: Array, error: Array, correcting: Array
     ) -> tuple[Memory, Plan]:
         scale, squares = memory.scale, memory.singular**2
-        pull = -product(memory.axes, product(site.slopes, (site.terms + error) / scale) / scale)
+        pull = -product(memory.axes, product(site.gradients, (site.terms + error) / scale) / scale)
         damping = jnp.where(correcting, memory.damping, _damping(squares, pull, radius))
         root = lax.rsqrt(squares + damping)
         stretch = memory.axes.T * root
-        # On a bound, a rate or an amplitude often takes the others' slopes with it.
+        # Stop short of a bound: a zero rate or amplitude often zeroes other variables' gradients.
         low, high = (
             jnp.where(jnp.abs(way) > self.tuning.fit_near_bound, self.tuning.fit_to_bound, 1) * way
             for way in (site.low, site.high)
         )
         nearest = project(pull * root, stretch, low, high, jnp.full_like(low, jnp.inf))
         step = jnp.clip(product(stretch, nearest.point), low, high)
-        change = product(step, site.slopes)
+        change = product(step, site.gradients)
         promise = -product(change, 2 * site.terms + change)
         plan = Plan(step, promise, jnp.linalg.norm(step), jnp.bool_(False))
         return memory._replace(damping=damping), plan
@@ -73,15 +73,15 @@ class GaussNewton(NamedTuple):
 
 
 def explained(memory: Memory, site: Site, probes: Array) -> Array:
-    """By how much the sum would fall, if each probe's change were one more linear term.
+    """The decrease of the sum of squares, if each probe's change were one more Jacobian column.
 
-    The slopes absorb what the other variables could make up for, such as a wrong amplitude. So a
+    The other columns absorb what the variables could make up for, such as a wrong amplitude. So a
     peak in the right place, or a wave of the right frequency, stands out in a single evaluation.
     """
     changes = (probes - site.terms) / memory.scale
     vectors = jnp.vstack([site.terms / memory.scale, changes])
     singular = jnp.hypot(memory.singular, jnp.finfo(probes.dtype).eps ** 0.4)
-    along = product(product(vectors, site.slopes.T) / memory.scale, memory.axes.T) / singular
+    along = product(product(vectors, site.gradients.T) / memory.scale, memory.axes.T) / singular
     slope = product(changes, vectors[0]) - product(along[1:], along[0])
     whole = (changes**2).sum(axis=1)
     bend = jnp.maximum(

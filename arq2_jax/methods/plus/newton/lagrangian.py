@@ -1,6 +1,6 @@
 """The model of sequential quadratic programming: linear constraints, and BFGS on the Lagrangian.
 
-Each constraint is measured by its own slope, so its size does not matter. Where the linear ones
+Each constraint is divided by its gradient's norm, so its units do not matter. If the linear ones
 cannot all be met, the step lowers their violation instead (Fletcher's Sℓ₁QP). Residuals give their
 own part of the Hessian, as in Gauss and Newton's method.
 """
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from arq2_jax.methods.plus.common import chosen
 from arq2_jax.methods.plus.newton.models import Plan, Site
 from arq2_jax.methods.plus.tuning import NewtonTuning
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.products import product
 from arq2_jax.operators.projection import project
 from arq2_jax.operators.terms import Terms
@@ -23,13 +23,13 @@ class Memory(NamedTuple):
     hessian: Array  # what BFGS has learned
     updates: Array
     stretch: Array  # S, with S·Sᵀ the inverse of the whole Hessian over `scale`
-    scale: Array  # the size of the objective's slope and curvature
-    norms: Array  # of the constraints' slopes
+    scale: Array  # the size of the objective's gradient and curvature
+    norms: Array  # of the constraints' gradients
     multipliers: Array
     weights: Array  # of the violations in the merit
     old_weights: Array  # at the last site
-    old_slope: Array  # of the Lagrangian there
-    restoring: Array
+    old_slope: Array  # the Lagrangian's gradient there
+    restoring: Array  # as in `Plan`
 
 
 class Lagrangian(NamedTuple):
@@ -51,13 +51,13 @@ class Lagrangian(NamedTuple):
         return head[0] if self.sizes.residuals is None else product(head, head)
 
     def _gradient(self, site: Site) -> Array:
-        slopes, head = site.slopes[:, : self._head], site.terms[: self._head]
-        return slopes[:, 0] if self.sizes.residuals is None else 2 * product(slopes, head)
+        gradients, head = site.gradients[:, : self._head], site.terms[: self._head]
+        return gradients[:, 0] if self.sizes.residuals is None else 2 * product(gradients, head)
 
-    def _learned_slope(self, memory: Memory, site: Site) -> Array:
-        """Of the part of the Lagrangian whose curvature is left to BFGS."""
-        slope = product(site.slopes[:, self._head :], memory.multipliers)
-        return slope + site.slopes[:, 0] if self.sizes.residuals is None else slope
+    def _learned_gradient(self, memory: Memory, site: Site) -> Array:
+        """The gradient of the part of the Lagrangian whose Hessian BFGS learns."""
+        gradient = product(site.gradients[:, self._head :], memory.multipliers)
+        return gradient + site.gradients[:, 0] if self.sizes.residuals is None else gradient
 
     def _limits(self, site: Site, margin: Array) -> tuple[Array, Array]:
         """The range of each constraint and equality, narrowed by a margin as far as it can be."""
@@ -79,12 +79,12 @@ class Lagrangian(NamedTuple):
         plain *= 1 if self.sizes.residuals is None else 1e-2
         learns = (step != 0).any() & ~memory.restoring
         hessian = jnp.where(memory.updates > 0, memory.hessian, plain)
-        change = self._learned_slope(memory, site) - memory.old_slope
+        change = self._learned_gradient(memory, site) - memory.old_slope
         hessian = jnp.where(learns, _bfgs(hessian, step, change), hessian)
 
         whole = hessian
         if self.sizes.residuals is not None:
-            whole += 2 * product(site.slopes[:, : self._head], site.slopes[:, : self._head].T)
+            whole += 2 * product(site.gradients[:, : self._head], site.gradients[:, : self._head].T)
         diagonal = jnp.diag(whole)
         scale = jnp.maximum(steepness, 1e-3 * diagonal.max())
         factor = jnp.linalg.cholesky((whole + 30 * eps * diagonal * eye) / scale)
@@ -94,29 +94,30 @@ class Lagrangian(NamedTuple):
             updates=sound * (memory.updates + learns),
             stretch=solve_triangular(jnp.where(sound, factor, eye), eye, lower=True).T,
             scale=jnp.where(sound, scale, plain[0, 0]),
-            norms=_norms(site.slopes[:, self._head :]),
+            norms=_norms(site.gradients[:, self._head :]),
         )
 
     def plan(
         self, memory: Memory, site: Site, radius: Array, error: Array, correcting: Array
     ) -> tuple[Memory, Plan]:
         tuning, eps, dim = self.tuning, jnp.finfo(radius.dtype).eps, len(site.low)
-        slopes, error = site.slopes[:, self._head :], error[self._head :]
-        # To aim a little inside is to end at a feasible point, and not a rounding error outside.
-        margin = 4 * eps * product(site.size, jnp.abs(slopes)) + tuning.sqp_margin * jnp.abs(error)
+        gradients, error = site.gradients[:, self._head :], error[self._head :]
+        # Aim a little inside the constraints, so that rounding leaves the point feasible.
+        rounding = 4 * eps * product(site.size, jnp.abs(gradients))
+        margin = rounding + tuning.sqp_margin * jnp.abs(error)
         norms = jnp.where(memory.norms > 0, memory.norms, 1)
         lower, upper = (
             (limit - site.terms[self._head :] - error) / norms
             for limit in self._limits(site, margin)
         )
-        # A correction may leave the radius a little, or one that binds would leave it no way.
+        # A correction may exceed the radius a little, or a step on its edge could not have one.
         reach = jnp.where(correcting, tuning.sqp_correction_reach, 1) * radius
         low, high = jnp.maximum(site.low, -reach), jnp.minimum(site.high, reach)
         gradient = self._gradient(site)
         price = eps**-tuning.sqp_price_power * jnp.maximum(radius, 1)
         nearest = project(
             -product(gradient / memory.scale, memory.stretch),
-            jnp.vstack([product((slopes / norms).T, memory.stretch), memory.stretch]),
+            jnp.vstack([product((gradients / norms).T, memory.stretch), memory.stretch]),
             jnp.append(lower, low),
             jnp.append(upper, high),
             jnp.append(jnp.full_like(lower, price), jnp.full_like(low, jnp.inf)),
@@ -132,7 +133,7 @@ class Lagrangian(NamedTuple):
         planned = memory._replace(multipliers=multipliers, weights=weights, restoring=restoring)
         memory = chosen(correcting, memory, planned)
 
-        forecast = site.terms + product(step, site.slopes)
+        forecast = site.terms + product(step, site.gradients)
         promise = product(weights, self._excess(site, site.terms) - self._excess(site, forecast))
         fall = -product(gradient, step) - 0.5 * memory.scale * product(nearest.point, nearest.point)
         promise += jnp.where(restoring, 0, fall)
@@ -141,13 +142,13 @@ class Lagrangian(NamedTuple):
     def accept(self, memory: Memory, site: Site) -> Memory:
         return memory._replace(
             old_weights=jnp.where(memory.restoring, 0, memory.weights),
-            old_slope=self._learned_slope(memory, site),
+            old_slope=self._learned_gradient(memory, site),
         )
 
     def merit(self, memory: Memory, site: Site, terms: Array) -> Array:
         excess = self._excess(site, terms)
         merit = product(memory.weights, excess) + ~memory.restoring * self._value(terms)
-        # No slope leads back from beyond a flat constraint, so it is a wall.
+        # A constraint with a zero gradient cannot be repaired, so violating it more is refused.
         walled = (memory.norms == 0) & (excess > self._excess(site, site.terms))
         return jnp.where(walled.any(), jnp.inf, merit)
 
@@ -165,7 +166,7 @@ def _norms(columns: Array) -> Array:
 
 
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """With Powell's damping, which keeps it positive definite."""
+    """The BFGS update, with Powell's damping to keep the Hessian positive definite."""
     expected = product(hessian, step)
     assumed, found = product(step, expected), product(step, change)
     trust = jnp.where(found < 0.2 * assumed, 0.8 * assumed / (assumed - found), 1)

@@ -6,10 +6,10 @@ from jax import Array
 
 
 class Site(NamedTuple):
-    """Where a descent stands. Steps are in the units of its chart."""
+    """The linearized problem at a descent's point. Steps are in transformed coordinates."""
 
     terms: Array  # the residuals or else the value, then the constraints, then the equalities
-    slopes: Array  # theirs, with a row for each coordinate
+    gradients: Array  # of the terms, as columns
     low: Array  # the longest steps that the box allows, backwards
     high: Array  # and forwards
     size: Array  # of the point's own coordinates, which sets how they are rounded
@@ -20,9 +20,9 @@ class Plan(NamedTuple):
     """A step, and what the model expects of it."""
 
     step: Array
-    promise: Array  # the fall of the merit
+    promise: Array  # the predicted decrease of the merit
     length: Array  # as the radius measures it
-    restoring: Array  # The constraints are out of reach, so the merit is their violation alone.
+    restoring: Array  # The linearized constraints cannot be met, so the merit is the violation.
 
 
 class Model(Protocol):
@@ -31,15 +31,15 @@ class Model(Protocol):
     def blank(self, dim: int, dtype: Any) -> Any: ...
 
     def refit(self, memory: Any, site: Site, step: Array) -> Any:
-        """Take in the slopes at a site, to which `step` led. It is zero for the first."""
+        """Update the model at a new site. `step` led there, and is zero at the first."""
 
     def plan(
         self, memory: Any, site: Site, radius: Array, error: Array, correcting: Array
     ) -> tuple[Any, Plan]:
-        """A correction keeps the merit, and allows for the `error` of the last linear forecast."""
+        """The next step. A correction keeps the merit, and allows for the last trial's `error`."""
 
     def accept(self, memory: Any, site: Site) -> Any:
-        """The descent leaves this site."""
+        """Update the memory when a step from this site is accepted."""
 
     def merit(self, memory: Any, site: Site, terms: Array) -> Array:
         """What a step should lower. Unless it is restoring, it is the value where feasible."""
@@ -47,4 +47,4 @@ class Model(Protocol):
     def is_feasible(self, site: Site, terms: Array) -> Array: ...
 
     def needs_correction(self, site: Site, plan: Plan, terms: Array, kept: Array) -> Array:
-        """Whether a trial with these terms, which kept that share of its promise, deserves one."""
+        """Whether to correct a trial. `kept` is its actual over its predicted decrease."""

@@ -1,7 +1,7 @@
-"""Newton descents: trust-region steps on the slopes of every residual and constraint.
+"""Newton descents: trust-region steps on the Jacobian of the residuals and constraints.
 
-A turn is one descent. It measures the slopes, and tries its model's step. A trial that went astray
-is corrected for the error that it revealed, which costs one evaluation where new slopes cost D.
+A turn is one descent. It measures the Jacobian, and tries its model's step. A poor trial gets a
+second-order correction, which costs one evaluation where a new Jacobian costs D.
 """
 
 from functools import partial
@@ -10,8 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from arq2_jax.methods.plus.common import chosen
-from arq2_jax.methods.plus.newton.slopes import measure, probe_places, probes_of, wants_slopes
+from arq2_jax.methods.plus.newton.jacobian import measure, probe_places, probes_of, wants_jacobian
 from arq2_jax.methods.plus.newton.starts import begin, claim, random_rows, scan, start
 from arq2_jax.methods.plus.newton.state import (
     FINISHED,
@@ -30,6 +29,7 @@ from arq2_jax.methods.plus.newton.state import (
 )
 from arq2_jax.methods.plus.newton.trials import judge
 from arq2_jax.methods.plus.search import Account, Kind, Search, Told, Turn
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.products import product
 from arq2_jax.operators.ranking import count_true, indices
 from arq2_jax.operators.terms import GRADIENT_COST
@@ -38,7 +38,7 @@ from arq2_jax.operators.terms import GRADIENT_COST
 def _propose(setup: Setup, turn: Turn, own: Newton) -> tuple[Array, Array]:
     descent, size = own.descent, batch_size(turn.dim, turn.rows)
     (ahead, behind), (first, second, left) = probes_of(setup, turn, descent), probe_places(descent)
-    row, exact = indices(size)[:, None], wants_slopes(setup, descent)
+    row, exact = indices(size)[:, None], wants_jacobian(setup, descent)
     probes = jnp.where(row == first, ahead, jnp.where(row == second, behind, descent.point))
     probes = jnp.where(exact, descent.point, probes)
     count = jnp.where(exact, GRADIENT_COST, jnp.minimum(left, size))
@@ -49,7 +49,7 @@ def _propose(setup: Setup, turn: Turn, own: Newton) -> tuple[Array, Array]:
 
 
 def _flat_terms(told: Told) -> Array:
-    residuals, constraints, equalities = told.details.terms
+    residuals, constraints, equalities = told.evaluation.terms
     head = told.score.value[:, None] if residuals is None else residuals
     if constraints is not None:  # Minus infinity is as good as any other constant.
         constraints = jnp.maximum(constraints, -(jnp.finfo(head.dtype).max ** 0.5))
@@ -70,7 +70,7 @@ def _learn(setup: Setup, turn: Turn, own: Newton, told: Told) -> Newton:
     ]
     stages += [partial(scan, turn)] * setup.fits
     own = lax.switch(own.descent.stage, stages, own, told, terms)
-    site = site_of(turn, own, told.details)
+    site = site_of(turn, own, told.evaluation)
 
     def refitted(descent: Descent) -> Descent:
         return descent._replace(

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from arq2_jax.methods.plus.common import chosen
 from arq2_jax.methods.plus.newton.gauss_newton import explained
 from arq2_jax.methods.plus.newton.state import (
     FINISHED,
@@ -18,6 +17,7 @@ from arq2_jax.methods.plus.newton.state import (
 )
 from arq2_jax.methods.plus.search import Claim, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import NewtonTuning
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.hopping import hop
 from arq2_jax.operators.order import best_index
 from arq2_jax.operators.population import Population
@@ -30,7 +30,7 @@ def closing_room(tuning: NewtonTuning, turn: Turn) -> Array:
 
 
 def claim(setup: Setup, turn: Turn, own: Newton, standing: Standing) -> Claim:
-    """It leads for as long as its descents come to something, and follows up every other turn."""
+    """Urgent while descents reach minima within their budget, and after another search's turn."""
     tuning, career, cost = setup.tuning, own.career, iteration_cost(turn)
     lead = (tuning.fit_lead if setup.sizes.residuals is not None else tuning.sqp_lead) * cost
     leads = career.spent + tuning.waste_weight * career.wasted < lead
@@ -40,13 +40,13 @@ def claim(setup: Setup, turn: Turn, own: Newton, standing: Standing) -> Claim:
     ).any()
     share = tuning.share * (1 - 0.9 * career.wasted / jnp.maximum(career.spent, 1))
     iterations = tuning.fit_iterations if setup.fits else tuning.sqp_iterations + 2 * turn.dim
-    # The local search follows up a refinement. Without a record, the two would alternate for ever.
+    # Local CMA-ES follows a refinement. Without a new best point, they would alternate for ever.
     refines = follows & standing.new_record
     return Claim(share * (cost > 0), iterations * cost, urgent=leads | follows, refines=refines)
 
 
 def begin(setup: Setup, turn: Turn, own: Newton, standing: Standing, fresh: Population) -> Newton:
-    """Where work is unfinished; or else near the best point, at a part of it, or anywhere."""
+    """Start at an unrefined point, near the best, at the best with a part redrawn, or at random."""
     tuning, career, best = setup.tuning, own.career, turn.best.points
     stream, turns = turn.stream.fork("newton start"), standing.turns
     bend, kind, share, scale = stream.uniform(4, turn.dtype)
@@ -61,7 +61,7 @@ def begin(setup: Setup, turn: Turn, own: Newton, standing: Standing, fresh: Popu
     )
     redrawn = jnp.where(kind < near + part, tuning.part_most * share + 1e-3, 1)
     is_near = (kind < near) & ~follows
-    nearby = best  # A fit finds its own way from there, by a scan.
+    nearby = best  # A fit does not hop: `scan` chooses its start.
     if not setup.fits:
         reach = tuning.sqp_hop_reach * 0.1**scale
         nearby = hop(stream, turn.box, best, reach, jnp.maximum(share, 2 / turn.dim))
@@ -78,11 +78,11 @@ def begin(setup: Setup, turn: Turn, own: Newton, standing: Standing, fresh: Popu
 
 
 def random_rows(setup: Setup, turn: Turn, descent: Descent, rows: int) -> tuple[Array, Array]:
-    box, chart, stream = turn.box, descent.chart, turn.stream.fork("newton starts")
+    box, transform, stream = turn.box, descent.chart, turn.stream.fork("newton starts")
     drawn = box.uniform(stream, rows)
     if not turn.is_open:
-        evenly = box.clip(chart.moved(box.lower, (drawn - box.lower) * box.inverse_width))
-        drawn = jnp.where(chart.knee > 0, evenly, drawn)
+        evenly = box.clip(transform.moved(box.lower, (drawn - box.lower) * box.inverse_width))
+        drawn = jnp.where(transform.knee > 0, evenly, drawn)
     # The starts of one batch redraw the same coordinates, and the probes of a scan each its own.
     luck = stream.fork("redrawn").uniform((rows, turn.dim), turn.dtype)
     scanning = descent.stage == SCANNING
@@ -107,9 +107,9 @@ def start(turn: Turn, own: Newton, told: Told, terms: Array) -> Newton:
 
 
 def scan(turn: Turn, own: Newton, told: Told, terms: Array) -> Newton:
-    """Keep the probe that shows the most of what the slopes cannot explain; at last move there."""
+    """Keep the probe that best explains the residuals (see `explained`), and finally move there."""
     descent = own.descent
-    merits = -explained(descent.memory, site_of(turn, own, told.details), terms)
+    merits = -explained(descent.memory, site_of(turn, own, told.evaluation), terms)
     merits = jnp.where(told.real & (merits < 0), merits, 0)
     at = jnp.argmin(merits)
     found, found_terms, merit = chosen(

@@ -1,4 +1,4 @@
-"""What a Newton descent keeps, and the stages that it goes through."""
+"""The memory of a Newton descent, and its stages."""
 
 from typing import Any, NamedTuple
 
@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from arq2_jax.methods.plus.common import is_continuous
-from arq2_jax.methods.plus.newton.chart import Chart
 from arq2_jax.methods.plus.newton.gauss_newton import GaussNewton
 from arq2_jax.methods.plus.newton.lagrangian import Lagrangian
 from arq2_jax.methods.plus.newton.models import Model, Plan, Site
+from arq2_jax.methods.plus.newton.transform import Transform
 from arq2_jax.methods.plus.search import Turn
 from arq2_jax.methods.plus.tuning import NEWTON_BATCH, NewtonTuning
 from arq2_jax.operators.ranking import count_true
-from arq2_jax.operators.terms import GRADIENT_COST, Details, Terms
+from arq2_jax.operators.terms import GRADIENT_COST, Evaluation, Terms
 
 NAME = "newton"
 STARTING, MEASURING, TRYING, SCANNING, FITTING, FINISHED = range(6)
@@ -23,7 +23,7 @@ ONE_SIDED, CENTRAL, COARSE = range(3)  # The differences, in the order in which 
 class Setup(NamedTuple):
     tuning: NewtonTuning
     sizes: Terms
-    exact: bool  # JAX gives the slopes
+    exact: bool  # JAX gives the Jacobian
 
     @property
     def fits(self) -> bool:
@@ -40,32 +40,32 @@ class Setup(NamedTuple):
 
 
 class Career(NamedTuple):
-    """What lasts from one descent to the next."""
+    """The memory that lasts from one descent to the next."""
 
     offered: Array  # a start: at first the user's, and then the best of another search's turn
-    settled: Array  # the best point, when a descent last had nothing to add to it
+    settled: Array  # the best point, as of the last descent that could not improve it
     spent: Array  # evaluations
-    wasted: Array  # those of descents that came to no minimum
+    wasted: Array  # evaluations of descents that reached no minimum
     restores: Array  # some descent has made an infeasible point feasible
 
 
 class Descent(NamedTuple):
     stage: Array
-    chart: Chart
+    chart: Transform  # the coordinates in which it steps
     point: Array
     redrawn: Array  # the share of the start's coordinates that are drawn anew
     scans: Array  # the probes left of a scan, which comes before the first step
-    differences: Array
-    stale: Array  # the slopes have been carried along by Broyden's update
-    thorough: Array  # It goes for the last digits, which most records do not live to need.
-    cursor: Array  # how many probes are in
+    differences: Array  # ONE_SIDED, CENTRAL or COARSE
+    stale: Array  # the Jacobian comes from Broyden's update, and was not measured here
+    thorough: Array  # converge to the last digits; most minima are beaten before those matter
+    cursor: Array  # how many probes are evaluated
     blind: Array  # the coordinates in which a probe failed
     memory: Any  # the model's
     radius: Array
     plan: Plan  # of the first trial at this radius
-    trial: Array  # the step of the latest
+    trial: Array  # the step of the latest trial
     corrections: Array
-    found: Array  # the best of those trials
+    found: Array  # the best trial at this radius
     found_merit: Array
     arrival: Array  # the step that led to the point
     pace: Array  # the recent gain per step
@@ -80,7 +80,7 @@ class Newton(NamedTuple):
     # These may be large, so a handover leaves them alone.
     terms: Array
     found_terms: Array
-    slopes: Array
+    slopes: Array  # the transposed Jacobian, of shape (D, terms)
 
 
 def batch_size(dim: int, rows: int) -> int:
@@ -88,7 +88,7 @@ def batch_size(dim: int, rows: int) -> int:
 
 
 def iteration_cost(turn: Turn) -> Array:
-    """Zero where no coordinate can take part."""
+    """About the evaluations of one Jacobian and step. Zero if no coordinate is continuous."""
     moving = count_true(is_continuous(turn.box)).astype(jnp.float32)
     return jnp.where(moving > 0, moving + 2, 0)
 
@@ -100,7 +100,7 @@ def descent_from(
     radius = setup.tuning.fit_radius if setup.fits else setup.tuning.sqp_radius
     return Descent(
         stage=jnp.int32(STARTING),
-        chart=Chart.of(turn.box, curved),
+        chart=Transform.of(turn.box, curved),
         point=point,
         redrawn=real + redrawn,
         scans=jnp.asarray(scans, jnp.int32),
@@ -128,17 +128,17 @@ def blank(setup: Setup, turn: Turn) -> Newton:
     first, zero = turn.population.points[0], jnp.zeros((), jnp.float32)
     career = Career(first, jnp.full_like(first, jnp.inf), zero, zero, jnp.bool_(False))
     terms = jnp.zeros(setup.width, turn.dtype)
-    slopes = jnp.zeros((turn.dim, setup.width), turn.dtype)
+    jacobian = jnp.zeros((turn.dim, setup.width), turn.dtype)
     return Newton(
-        career, descent_from(setup, turn, first, False, 0, 0, False), terms, terms, slopes
+        career, descent_from(setup, turn, first, False, 0, 0, False), terms, terms, jacobian
     )
 
 
-def site_of(turn: Turn, own: Newton, details: Details) -> Site:
-    chart, point, blind = own.descent.chart, own.descent.point, own.descent.blind
+def site_of(turn: Turn, own: Newton, evaluation: Evaluation) -> Site:
+    transform, point, blind = own.descent.chart, own.descent.point, own.descent.blind
     low, high = (
-        jnp.where(blind | (point == bound), 0, chart.between(point, bound))
+        jnp.where(blind | (point == bound), 0, transform.between(point, bound))
         for bound in (turn.box.lower, turn.box.upper)
     )
-    size = jnp.where(chart.span > 0, jnp.abs(point) / chart.unit(point), 0)
-    return Site(own.terms, own.slopes, low, high, size, details.tolerance)
+    size = jnp.where(transform.span > 0, jnp.abs(point) / transform.unit(point), 0)
+    return Site(own.terms, own.slopes, low, high, size, evaluation.tolerance)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arq2_jax.methods.plus.common import chosen
 from arq2_jax.methods.plus.newton.models import Site
 from arq2_jax.methods.plus.newton.state import (
     CENTRAL,
@@ -23,22 +22,23 @@ from arq2_jax.methods.plus.newton.state import (
     site_of,
 )
 from arq2_jax.methods.plus.search import Told, Turn
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.products import product
 
 
 class _Outcome(NamedTuple):
-    """Of a trial and its corrections so far."""
+    """The result of a trial and its corrections so far."""
 
     before: Array  # the merit at the point
     gain: Array
-    kept: Array  # the share of the promise
+    kept: Array  # the actual decrease over the predicted one
     corrects: Array
     moves: Array
 
 
 def judge(setup: Setup, turn: Turn, own: Newton, told: Told, terms: Array) -> Newton:
     model, descent, tried = setup.model, own.descent, terms[0]
-    site = site_of(turn, own, told.details)
+    site = site_of(turn, own, told.evaluation)
     here, there = (model.merit(descent.memory, site, each) for each in (own.terms, tried))
     there = jnp.where(jnp.isfinite(tried).all() & jnp.isfinite(there), there, jnp.inf)
     leads = (descent.corrections == 0) | (there < descent.found_merit)
@@ -56,7 +56,7 @@ def judge(setup: Setup, turn: Turn, own: Newton, told: Told, terms: Array) -> Ne
     career = own.career._replace(restores=own.career.restores | restored)
     career, descent = _ended(setup, turn, career, descent, site, outcome)
     own = own._replace(career=career, descent=descent, found_terms=found_terms)
-    own = _coasting(setup, turn, own, outcome) if setup.fits else own
+    own = _broyden_update(setup, turn, own, outcome) if setup.fits else own
     return own._replace(terms=jnp.where(outcome.moves, found_terms, own.terms))
 
 
@@ -84,7 +84,7 @@ def _advanced(setup: Setup, descent: Descent, site: Site, outcome: _Outcome) -> 
 def _ended(
     setup: Setup, turn: Turn, career: Career, descent: Descent, site: Site, outcome: _Outcome
 ) -> tuple[Career, Descent]:
-    """A descent ends when its model sees no more to gain, or when what it sees is not there."""
+    """End the descent if its model predicts no more decrease, or its predictions keep failing."""
     tuning, plan, eps = setup.tuning, descent.plan, jnp.finfo(turn.dtype).eps
     size, best = jnp.abs(outcome.before), turn.best.score.feasible_value
     travels = (
@@ -101,7 +101,7 @@ def _ended(
     ends = exhausted | creeps | (descent.misses >= tuning.misses) | stuck | hopeless
     ends &= ~outcome.corrects & ~descent.stale
 
-    # Central differences may yet find the last digits of a record, and coarse ones see past noise.
+    # Retry: central differences may find the last digits, and coarse ones average out noise.
     leads, barren = descent.thorough & (behind <= eps**0.5 * size), descent.pace == 0
     is_new = setup.fits | ~(turn.record.feasible_value <= outcome.before + eps**0.7 * size)
     untried = descent.differences < jnp.where(exhausted, CENTRAL, COARSE)
@@ -120,13 +120,13 @@ def _ended(
     )
 
 
-def _coasting(setup: Setup, turn: Turn, own: Newton, outcome: _Outcome) -> Newton:
-    """Broyden's update stands in for new slopes, while its steps gain more for their cost."""
+def _broyden_update(setup: Setup, turn: Turn, own: Newton, outcome: _Outcome) -> Newton:
+    """Use Broyden's update for the next Jacobian, while that gains more per evaluation."""
     tuning, descent, step = setup.tuning, own.descent, own.descent.arrival
-    coasts = outcome.moves & (descent.stage == MEASURING) & (descent.differences == ONE_SIDED)
-    coasts &= outcome.kept > tuning.fit_coast_above
-    coasts &= outcome.gain * iteration_cost(turn) > tuning.fit_coast_gain * descent.pace
+    updates = outcome.moves & (descent.stage == MEASURING) & (descent.differences == ONE_SIDED)
+    updates &= outcome.kept > tuning.fit_coast_above
+    updates &= outcome.gain * iteration_cost(turn) > tuning.fit_coast_gain * descent.pace
     error = own.found_terms - own.terms - product(step, own.slopes)
-    change = jnp.where(coasts, jnp.outer(step / product(step, step), error), 0)
-    descent = descent._replace(stage=jnp.where(coasts, FITTING, descent.stage), stale=coasts)
+    change = jnp.where(updates, jnp.outer(step / product(step, step), error), 0)
+    descent = descent._replace(stage=jnp.where(updates, FITTING, descent.stage), stale=updates)
     return own._replace(descent=descent, slopes=own.slopes + change)

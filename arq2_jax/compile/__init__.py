@@ -1,0 +1,1 @@
+"""From a user's function to compiled programs: tracing, formulas and the cache on disk."""

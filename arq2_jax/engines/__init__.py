@@ -1,1 +1,0 @@
-"""What drives the steps of runs: cores, a stack in lockstep, a caller's trace, or Python."""

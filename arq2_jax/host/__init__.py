@@ -1,0 +1,1 @@
+"""Objectives that are called from Python: the session, its scheduler, workers and commands."""

@@ -1,1 +1,0 @@
-"""The user's function as scores: traced by JAX, or called on the host."""
