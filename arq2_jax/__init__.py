@@ -11,6 +11,7 @@ from arq2_jax.methods import METHODS
 from arq2_jax.methods.arq2 import ARQ2
 from arq2_jax.methods.plus import ARQ2Plus
 from arq2_jax.optimizer import Optimizer
+from arq2_jax.own_loop import ask_tell
 from arq2_jax.result import Result
 from arq2_jax.run.job import Status
 from arq2_jax.solve import least_squares, maximize, minimize
@@ -31,6 +32,7 @@ __all__ = [
     "Result",
     "ResumeNotice",
     "Status",
+    "ask_tell",
     "command",
     "host",
     "least_squares",

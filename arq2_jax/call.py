@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from arq2_jax import driver_table
+from arq2_jax.compile.notice import announcing
 from arq2_jax.compile.outputs import check_tolerances
-from arq2_jax.compile.programs import default_device
+from arq2_jax.compile.programs import default_device, is_compiling
 from arq2_jax.compile.tracing import Scorer
 from arq2_jax.drivers import multiprocess, traced
 from arq2_jax.drivers.base import Driver
@@ -33,6 +34,7 @@ from arq2_jax.storage.checkpoint import (
     Checkpoint,
     opened,
     path_of,
+    stored_call,
     stored_method,
     stored_violations,
 )
@@ -46,6 +48,8 @@ class Call:
     def __init__(self, fun: Any, lower: Any, upper: Any, options: CallOptions) -> None:
         if options.method is None and (method := stored_method(path_of(options))):
             options = options.but(method=method)
+        if (stored := stored_call(path_of(options))) and options.batch is None:
+            options = options.but(batch=stored.get("batch"))
         self.fun, self.options = checks.function("fun", fun), options
         self.dtype = options.dtype
         if self.dtype is None:
@@ -64,16 +68,21 @@ class Call:
             self._f0_violations: dict[str, list[str]] = {}
             # Tracing comes after the job's checks, unless those need the constraints.
             early = self._prepared() if constrained and self.known is not None else None
-            self.job = make_job(
+            job_for = partial(
+                make_job,
                 space,
-                options,
                 constrained=constrained,
                 counts_failures=counts_failures,
                 from_python=isinstance(fun, Host),
                 violation0=early and self._violations(early, self.known),
             )
+            job = job_for(options)
             self.scorer = early or self._prepared()
-            self.job = self.job.with_sizes(sizes_of(self.scorer))
+            job = wide = job.with_sizes(sizes_of(self.scorer))
+            if not stored and (batch := driver_table.batch_in_lockstep(self.situation, job)):
+                wide = job_for(options.but(batch=batch)).with_sizes(job.sizes)
+            self._jobs = traced.Jobs(serial=job, lockstep=wide)
+            self.job = wide if self.situation.in_lockstep else job
             if options.polish:
                 self.scorer = self.scorer.with_derivatives()
             for part in self.scorer:
@@ -158,7 +167,7 @@ class Call:
         with self.settings():
             if self.situation.in_trace:
                 return self._solve_in_trace()
-            with contextlib.ExitStack() as files:
+            with announcing(is_compiling), contextlib.ExitStack() as files:
                 checkpoint, driver = files.enter_context(self._checkpoint()), self._driver()
                 if self.options.log is not None:
                     writer = LogWriter(self.options.log, self.layout, self.job)
@@ -176,9 +185,9 @@ class Call:
             self._driver().prepare(fully=True)
 
     def _solve_in_trace(self) -> Result:
-        job, scorer = self.job.trimmed(), self.scorer
+        job, scorer = self.job, self.scorer
         way = driver_table.way_in_trace(self.situation, scorer)
-        report = traced.search(job, scorer, self.options.seed.keys, way)
+        report = traced.search(self._jobs, scorer, self.options.seed.keys, way)
         return self._results.build(derivatives.attach(report, job, scorer), None)
 
     def _checkpoint(self) -> contextlib.AbstractContextManager[Checkpoint | None]:

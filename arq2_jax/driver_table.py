@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from arq2_jax.compile.programs import default_device, refuse_if_forked
 from arq2_jax.compile.tracing import Scorer, is_tracing
-from arq2_jax.drivers import multiprocess
+from arq2_jax.drivers import lockstep_loop, multiprocess
 from arq2_jax.drivers.base import Driver
 from arq2_jax.drivers.fused import FusedDriver
 from arq2_jax.drivers.lockstep import LockstepDriver
@@ -18,6 +18,7 @@ from arq2_jax.host.driver import HostDriver
 from arq2_jax.host.function import Host
 from arq2_jax.run.job import Job
 from arq2_jax.run.options import CallOptions
+from arq2_jax.space.trees import is_traced
 
 
 class Situation(NamedTuple):
@@ -109,11 +110,22 @@ def driver_for(call: Situation, job: Job, scorer: Scorer, known: Any) -> Driver:
         return HostDriver(job, scorer, keys, known)
     if call.in_lockstep:
         keys = multiprocess.own_share(keys, parallel) if call.distributed else keys
-        every_batch = call.options.callback is not None
-        return LockstepDriver(job.trimmed(), scorer, keys, parallel, every_batch=every_batch)
+        stride = lockstep_loop.stride_for(job) if call.options.callback is None else 0
+        return LockstepDriver(job.trimmed(), scorer, keys, parallel, stride)
     if is_small(job):
         return SteppedDriver(job, scorer, keys)
     return FusedDriver(job.trimmed(), scorer, keys)
+
+
+def batch_in_lockstep(call: Situation, job: Job) -> int | None:
+    """The `batch` for a call that gives none, if its runs may be in lockstep."""
+    undecided = call.in_trace and call.options.parallel == "auto"
+    if not (call.in_lockstep or undecided) or call.hosted or job.batch or job.polish:
+        return None
+    if is_traced(job.budget):
+        return None
+    batch = job.method.accelerator_batch(int(job.budget), len(job.lower))
+    return batch and max(batch, 0 if job.x0 is None else len(job.x0))
 
 
 def way_in_trace(call: Situation, scorer: Scorer) -> Mesh | str:

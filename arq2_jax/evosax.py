@@ -1,4 +1,4 @@
-"""ARQ2 as an evosax algorithm. It needs the `evosax` extra."""
+"""ARQ2 and ARQ2+ as evosax algorithms. It needs the `evosax` extra."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,17 +16,19 @@ from arq2_jax.operators.box import Box
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.random import Stream
 from arq2_jax.operators.terms import Evaluation
+from arq2_jax.own_loop import AskTell, AskTellState, ask_tell
 from arq2_jax.run.checks import count
 from arq2_jax.space.bounds import make_space
 
 try:
     from evosax.algorithms.base import metrics_fn as default_metrics
+    from evosax.algorithms.distribution_based import base as distribution
     from evosax.algorithms.population_based import base
     from flax import struct
 except ImportError as error:
     raise ImportError("arq2_jax.evosax needs evosax: pip install evosax") from error
 
-__all__ = ["ARQ2"]
+__all__ = ["ARQ2", "ARQ2Plus"]
 
 _TRACED = arq2.ARQ2.setting_names(static=False)
 
@@ -150,3 +152,76 @@ def _fields_of(run: State) -> dict[str, Any]:
         "best_solution": run.best.points,
         "best_fitness": run.best.score.value,
     }
+
+
+@struct.dataclass
+class _PlusState(distribution.State):
+    search: AskTellState
+
+
+@struct.dataclass
+class _PlusParams(distribution.Params):
+    std_init: float | None  # `scale`; None searches the whole box
+
+
+class ARQ2Plus(distribution.DistributionBasedAlgorithm):
+    """The wide form of ARQ2+, in the place of one of evosax's evolution strategies.
+
+    `init` takes a mean, from which the search starts, and `get_mean` gives the answer so far.
+    Fitness is used raw. The keys of `ask` and `tell` are not used.
+
+    Args:
+        population_size: The `batch`, at least 8.
+        solution: A pytree with the shape and type of a solution.
+        budget: The evaluations that the loop will make. After them the state no longer changes.
+        lower, upper: Scalars, or pytrees like `solution`. With both, the whole box is searched,
+            unless `params.std_init` is set to the size of the first steps. Otherwise that is 1.
+        noisy: As for `minimize`.
+        metrics_fn: As for any evosax algorithm.
+    """
+
+    def __init__(
+        self,
+        population_size: int,
+        solution: Any,
+        *,
+        budget: int,
+        lower: Any = None,
+        upper: Any = None,
+        noisy: bool = False,
+        metrics_fn: Callable[..., Any] = distribution.metrics_fn,
+    ) -> None:
+        super().__init__(population_size, solution, metrics_fn=metrics_fn)
+        self._bounds = lower, upper
+        self._options: dict[str, Any] = {"batch": population_size, "budget": budget, "noisy": noisy}
+        self._search = self._from(solution, None)
+
+    @property
+    def _default_params(self) -> Any:
+        return _PlusParams(1.0 if any(bound is None for bound in self._bounds) else None)  # type: ignore[call-arg]
+
+    def _from(self, mean: Any, scale: Any) -> AskTell:
+        """The search on flat solutions, as evosax has them."""
+        bounds = (
+            bound if bound is None or jnp.isscalar(bound) else self._ravel_solution(bound)
+            for bound in self._bounds
+        )
+        lower, upper = bounds
+        start = jnp.clip(self._ravel_solution(mean), lower, upper)
+        return ask_tell(lower, upper, x0=start, scale=scale, **self._options)
+
+    @partial(jax.jit, static_argnames=("self",))
+    def init(self, key: Array, mean: Any, params: Any) -> Any:
+        search, flat = self._from(mean, params.std_init).init(key), self._ravel_solution(mean)
+        unknown = jnp.full((), jnp.inf, flat.dtype)
+        return _PlusState(flat, unknown, 0, mean=flat, search=search)  # type: ignore[call-arg]
+
+    def _ask(self, key: Array, state: Any, params: Any) -> tuple[Array, Any]:
+        search, points = self._search.ask(state.search)
+        return points, state.replace(search=search)
+
+    def _tell(self, key: Array, population: Array, fitness: Array, state: Any, params: Any) -> Any:
+        # The user may have changed the solutions before evaluating them.
+        asked = state.search.asked._replace(rows=population.astype(state.search.asked.rows.dtype))
+        search = self._search.tell(dataclasses.replace(state.search, asked=asked), fitness)
+        return state.replace(search=search, mean=self._search.result(search).x)

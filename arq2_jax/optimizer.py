@@ -63,6 +63,7 @@ class Optimizer:
         *,
         method: str | Method | None = CallOptions.method,
         budget: int = CallOptions.budget,
+        batch: int | None = CallOptions.batch,
         seed: Any = CallOptions.seed,
         x0: Any = CallOptions.x0,
         f0: Any = CallOptions.f0,

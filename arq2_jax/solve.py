@@ -21,6 +21,7 @@ def minimize(
     *,
     method: str | Method | None = CallOptions.method,
     budget: Any = CallOptions.budget,
+    batch: int | None = CallOptions.batch,
     seed: Any = CallOptions.seed,
     args: Any = CallOptions.args,
     x0: Any = CallOptions.x0,
@@ -58,6 +59,9 @@ def minimize(
         method: A name in `METHODS`, or an object with settings such as `ARQ2(population_size=50)`.
             Left out, it is "arq2+", or the method of the `checkpoint` that is resumed.
         budget: Evaluations per run: never exceeded, and all used unless the run stops early.
+        batch: The points in every step, from 8 to 65,536. `arq2+` then takes its wide form, and for
+            another method it is the population's size. Left out, `arq2+` takes a few points at a
+            time on a CPU, and wide steps on an accelerator.
         seed: An integer or a JAX key for one run. A sequence or array of either gives that many
             runs, on the leading axis of every field of the result.
         args: Data for all the functions. Arrays and floats are traced, so new values do not

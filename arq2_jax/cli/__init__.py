@@ -10,6 +10,7 @@ from pathlib import Path
 
 from arq2_jax.cli import arguments, cache, commands, run
 from arq2_jax.cli.output import FAILED, INTERRUPTED, note
+from arq2_jax.compile import notice
 from arq2_jax.host.command import CommandFailed
 from arq2_jax.study.running.objectives import MODULE_NAME
 
@@ -34,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = arguments.parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    notice.LOGGER.disabled = getattr(options, "quiet", False)
     try:
         with cache.kept(wanted=not getattr(options, "no_cache", True)), warnings.catch_warnings():
             warnings.showwarning = _warning_printer()

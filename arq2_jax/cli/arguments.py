@@ -98,6 +98,7 @@ def _run(parser: argparse.ArgumentParser) -> None:
     )
     _effort(parser)
     parser.set_defaults(seeds=None, budget=None)
+    parser.add_argument("--batch", type=_count, metavar="COUNT", help="the points in every step")
     parser.add_argument("--maximize", action="store_true", help="seek the highest value")
     parser.add_argument(
         "--start", metavar="FILE", help="earlier results in a CSV file, such as a log"

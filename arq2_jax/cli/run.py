@@ -34,9 +34,7 @@ def run_command(options: Namespace) -> int:
         if options.start is not None:
             x0, f0 = aj.read_log(options.start, objective.lower, objective.upper)
         started = time.perf_counter()
-        if progress:
-            print("compiling...", end="\r", file=sys.stderr, flush=True)  # The bar overwrites it.
-        shared = ["budget", "target", "tol", "max_time", "maximize", "checkpoint", "log"]
+        shared = ["budget", "batch", "target", "tol", "max_time", "maximize", "checkpoint", "log"]
         try:
             result = objective.minimize(
                 method=method,

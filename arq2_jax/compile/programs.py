@@ -1,8 +1,9 @@
 """Compiling functions ahead of time, with options that suit a CPU, and caching the programs."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -73,21 +74,44 @@ class Program:
         return self.wait()(*args)
 
 
+_unfinished: set[object] = set()  # a token for each program that is being traced or compiled
+
+
+def is_compiling() -> bool:
+    return bool(_unfinished)
+
+
+@contextlib.contextmanager
+def _at_work() -> Iterator[None]:
+    _unfinished.add(token := object())
+    try:
+        yield
+    finally:
+        _unfinished.remove(token)
+
+
 def compilations() -> int:
     return _compile.cache_info().misses
 
 
 def compiled(
-    function: Callable[..., Any], *args: Any, keep: tuple[str, ...] = (), **static: Any
+    function: Callable[..., Any],
+    *args: Any,
+    keep: tuple[str, ...] = (),
+    quickly: bool = False,
+    **static: Any,
 ) -> Program:
     """`function(*args, **static)` as a program for arguments like these, from any thread.
 
     JAX's settings are per thread, so a plain `jit` would trace again in each worker. `keep` names
-    those of the two passes above that this program wants after all.
+    those of the two passes above that this program wants after all. `quickly` is for one that
+    runs too little to repay LLVM's optimizations on a CPU. It rounds differently.
     """
     refuse_if_forked()
     leaves, structure = jax.tree.flatten(args)
-    return _compile(function, structure, tuple(map(_type_of, leaves)), _context(), keep, **static)
+    return _compile(
+        function, structure, tuple(map(_type_of, leaves)), _context(), keep, quickly, **static
+    )
 
 
 def _type_of(leaf: Any) -> tuple[Any, Any]:
@@ -119,6 +143,7 @@ def _compile(
     types: tuple[tuple[Any, Any], ...],
     context: tuple[Any, ...],  # only a part of the cache's key
     keep: tuple[str, ...],
+    quickly: bool,
     **static: Any,
 ) -> Program:
     specs = [
@@ -130,11 +155,12 @@ def _compile(
     if device.platform == "cpu":
         passes = ",".join(name for name in (SPLIT_OVER_CORES, PAIRWISE_SUMS) if name not in keep)
         options = CPU_OPTIONS | {"xla_disable_hlo_passes": passes}
+        options |= {"xla_backend_optimization_level": 0} if quickly else {}
     entry = entry_for(function, structure, specs, device, [*options.items()], [*static.items()])
     if entry is not None and (loaded := entry.load()) is not None:
         return Program(loaded[0], lambda: loaded[1])
     bound = functools.wraps(function)(functools.partial(function, **static))
-    with jax_internals.embedding_constants():
+    with _at_work(), jax_internals.embedding_constants():
         lowered = jax.jit(bound).lower(*jax.tree.unflatten(structure, specs))
     outputs = jax.tree.map(
         lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, weak_type=out.weak_type),
@@ -143,6 +169,7 @@ def _compile(
     return Program(outputs, functools.partial(_compile_lowered, lowered, options), entry)
 
 
+@_at_work()
 def _compile_lowered(lowered: Any, options: dict[str, Any]) -> Callable[..., Any]:
     try:
         return lowered.compile(options)

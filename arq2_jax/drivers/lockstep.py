@@ -27,7 +27,7 @@ class LockstepDriver(StackDriver):
     """
 
     def __init__(
-        self, job: Job, scorer: Scorer, keys: np.ndarray, parallel: Any, *, every_batch: bool
+        self, job: Job, scorer: Scorer, keys: np.ndarray, parallel: Any, stride: int
     ) -> None:
         devices = parallel.local_devices if isinstance(parallel, Mesh) else [default_device()]
         at_once = memory.runs_at_once(job, scorer, len(keys), devices[0])
@@ -35,7 +35,7 @@ class LockstepDriver(StackDriver):
             at_once *= len(devices)
         turns = -(-len(keys) // at_once)
         self.width = self.filled = -(-len(keys) // (turns * len(devices))) * len(devices)
-        self.every_batch = every_batch
+        self.stride = stride
         self.mesh = mesh = Mesh(np.array(devices), ("runs",))
         self._everywhere = NamedSharding(mesh, PartitionSpec())
         self._by_run = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
@@ -56,7 +56,7 @@ class LockstepDriver(StackDriver):
             keep=(SPLIT_OVER_CORES, *passes_for(self.scorer.formulas)),
             step=lockstep_loop.advance,
             mesh=self.mesh,
-            every_batch=self.every_batch,
+            stride=self.stride,
         )
         self._advance.wait()
 

@@ -29,7 +29,9 @@ from arq2_jax.run.steps import Report, StepKind
 
 _GROUP_BYTES, _WIDEST = 2**18, 16  # Every step copies its group.
 _BYTES_PER_TERM = 256  # of a residual or a constraint, in the tables of a batch
-_CHEAP = 2_000  # operations in an evaluation, below which a second thread only waits for Python
+_CHEAP = 2_000  # operations in an evaluation, below which it takes less than a call from Python
+_TRIVIAL = 2_000_000  # operations in a run, up to which the objective is compiled quickly
+_FEW_ROWS = 4  # A costly objective evaluates a batch of so few point by point.
 
 
 class SteppedDriver(StackDriver):
@@ -44,8 +46,10 @@ class SteppedDriver(StackDriver):
         state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(runs.state)) // self.count
         state_bytes += _BYTES_PER_TERM * sum(size or 0 for size in job.sizes)
         self.width = int(np.clip(_GROUP_BYTES // state_bytes, 1, _WIDEST))
-        costly = any(each.has_loop or each.operations > _CHEAP for each in scorer.formulas)
-        count = max(-(-self.count // self.width), cores * costly)
+        self._costly = any(each.has_loop or each.operations > _CHEAP for each in scorer.formulas)
+        operations = int(job.budget) * sum(each.operations for each in scorer.formulas)
+        self._trivial = not self._costly and operations <= _TRIVIAL
+        count = max(-(-self.count // self.width), cores * self._costly)
         self.filled, self.threads = -(-self.count // count), min(count, cores)
         self.runs = self._split(runs)
         self._kinds = steps.kinds(job, finely=True)
@@ -53,7 +57,7 @@ class SteppedDriver(StackDriver):
         self._last: dict[int, tuple[Any, Any]] = {}  # each group, and its packed form
         self._pack_job()
         self._shapes = pack(self.runs[0]), np.zeros(self.width, np.int32)
-        self._wanted = compiled(stepped_programs.wanted, self._jobs, *self._shapes)
+        self._wanted = compiled(stepped_programs.wanted, self._jobs, *self._shapes, quickly=True)
 
     def prepare(self, *, fully: bool) -> None:
         """Python traces one kind of step while others compile. Unlikely ones wait for a run."""
@@ -117,11 +121,20 @@ class SteppedDriver(StackDriver):
 
     def _compiled(self, kind: StepKind) -> tuple[Program, ...]:
         jobs, (runs, numbers) = self._jobs, self._shapes
-        ask = compiled(stepped_programs.ask, jobs, runs, numbers, kind=kind)
+        quickly = self.job.is_tiny
+        ask = compiled(stepped_programs.ask, jobs, runs, numbers, quickly=quickly, kind=kind)
         batches, work = ask.outputs
         keep, detailed = passes_for(self.scorer.formulas), steps.detailed_rows(self.job, kind)
+        singly = self._costly and stepped_programs.rows_of(batches) <= _FEW_ROWS
         evaluate = compiled(
-            stepped_programs.evaluate, jobs, self.scorer, work, keep=keep, detailed=detailed
+            stepped_programs.evaluate,
+            jobs,
+            self.scorer,
+            work,
+            keep=keep,
+            quickly=quickly and self._trivial,
+            detailed=detailed,
+            singly=singly,
         )
         given = jobs, runs, numbers, numbers, batches, evaluate.outputs
-        return ask, evaluate, compiled(stepped_programs.tell, *given, kind=kind)
+        return ask, evaluate, compiled(stepped_programs.tell, *given, quickly=quickly, kind=kind)

@@ -23,9 +23,7 @@ from arq2_jax.run.job import Job
 from arq2_jax.run.steps import StepKind
 
 NOTHING = -1  # is wanted
-# Batches are padded to a multiple of one of these, so that few programs of the objective serve
-# all kinds of step. The first is for searches that try a point or two at a time.
-_FEW_ROWS, _MANY_ROWS = 4, 240
+_ROOM = 240  # Batches are padded to a multiple, so that one program evaluates every kind of step.
 _BLOCK, _WIDE_BLOCK = 12, 60  # rows evaluated at once
 
 
@@ -63,8 +61,7 @@ def ask(jobs: Packed, runs: Packed, wanted: Array, *, kind: StepKind) -> tuple[P
     def asked(slot: Array) -> tuple[Batch, Work]:
         job, run = jobs.run(0), runs.run(slot)
         batch = steps.ask(job, run, kind)
-        size = len(batch.rows)
-        extra = 0 if size <= _FEW_ROWS else -size % _WIDE_BLOCK
+        extra = -len(batch.rows) % _WIDE_BLOCK
         rows = jnp.concatenate(
             [batch.rows, jnp.broadcast_to(batch.rows[0], (extra, run.state.dim))]
         )
@@ -78,7 +75,7 @@ def ask(jobs: Packed, runs: Packed, wanted: Array, *, kind: StepKind) -> tuple[P
 
     batch, work = jax.eval_shape(asked, jnp.int32(0))
     size = len(work.points)
-    room = _FEW_ROWS if size <= _FEW_ROWS else size + -size % _MANY_ROWS
+    room = size + -size % _ROOM
     batches = jax.eval_shape(jax.vmap(lambda batch: batch, None, axis_size=len(wanted)), batch)
     batches = jax.eval_shape(pack, batches)
     points, keys = jax.tree.map(
@@ -88,10 +85,12 @@ def ask(jobs: Packed, runs: Packed, wanted: Array, *, kind: StepKind) -> tuple[P
     return _for_each(wanted == steps.kinds(jobs.run(0), finely=True).index(kind), with_run, blank)
 
 
-def evaluate(jobs: Packed, scorer: Scorer, work: Work, *, detailed: int) -> tuple[Score, Terms]:
+def evaluate(
+    jobs: Packed, scorer: Scorer, work: Work, *, detailed: int, singly: bool
+) -> tuple[Score, Terms]:
     job, (width, room, _) = jobs.run(0), work.points.shape
     wide = any(formula.has_light_loop for formula in scorer.formulas)
-    size = 1 if room == _FEW_ROWS else _WIDE_BLOCK if wide else _BLOCK
+    size = 1 if singly else _WIDE_BLOCK if wide else _BLOCK
     per_run = np.int32(room // size)
     blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[2:]), (work.points, work.keys))
 
@@ -107,6 +106,11 @@ def evaluate(jobs: Packed, scorer: Scorer, work: Work, *, detailed: int) -> tupl
     real = size * indices(room // size) < work.count[:, None]
     blank = jax.vmap(lambda: evaluation.blank(job, room, size, detailed), axis_size=width)()
     return _for_each(real.ravel(), with_block, blank)
+
+
+def rows_of(batches: Packed) -> int:
+    """The rows in a batch of `ask`."""
+    return jax.eval_shape(Packed.unpacked, batches).rows.shape[1]
 
 
 def tell(

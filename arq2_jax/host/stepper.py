@@ -60,10 +60,11 @@ class Stepper:
 
     def programs(self, job: Job, run: Run, kind: StepKind) -> tuple[Program, Program]:
         if kind not in self._programs:
-            ask = compiled(_ask, job, run, kind=kind)
+            ask = compiled(_ask, job, run, quickly=job.is_tiny, kind=kind)
             batch, _ = ask.outputs
             blank = _evaluation(job, kind, batch, [], [], StoredTerms({}))
-            self._programs[kind] = ask, compiled(_tell, job, run, batch, blank, kind=kind)
+            tell = compiled(_tell, job, run, batch, blank, quickly=job.is_tiny, kind=kind)
+            self._programs[kind] = ask, tell
         return self._programs[kind]
 
     def compile_all(self, job: Job, run: Run) -> None:

@@ -197,6 +197,26 @@ class Method(Settings, abc.ABC):
         """The variant that `noisy=True` runs."""
         return self
 
+    def with_batch(self, batch: int) -> "Method":
+        """The variant that `batch` runs. By default it is the size of the population."""
+        fields = {field.name: field.default for field in dataclasses.fields(self)}
+        if "population_size" not in fields:
+            raise ValueError(f"{self.name} has no population_size for batch to set; leave it out")
+        if (size := self.settings()["population_size"]) not in (fields["population_size"], batch):
+            raise ValueError(
+                f"batch={batch} is also the population's size, so leave out population_size={size}"
+            )
+        return dataclasses.replace(self, population_size=batch)  # type: ignore[call-arg]
+
+    def accelerator_batch(self, budget: int, dim: int) -> int | None:
+        """The `batch` for runs in lockstep if a call gives none. None keeps the method as it is."""
+        return None
+
+    @property
+    def fills_batches(self) -> bool:
+        """Whether every batch has `size` points, and its phase follows from `nfev` alone."""
+        return False
+
     def with_terms(self, sizes: Terms, *, exact: bool) -> "Method":
         """The variant for these numbers of terms. `exact` is whether JAX gives the Jacobian."""
         return self

@@ -147,6 +147,13 @@ class Stream:
         radius = jnp.sqrt(-2 * jnp.log(self.fork("radius").uniform(shape)))
         return (radius * _sine(math.pi * (self.fork("angle").uniform(shape) - 0.5))).astype(dtype)
 
+    def bell(self, shape: Shape, dtype: DTypeLike) -> Array:
+        """Nearly standard normal, at a fifth of the cost: the sum of four uniform bytes."""
+        bits = self.bits(int(np.prod(shape)))
+        halves = (bits & 0x00FF00FF) + ((bits >> 8) & 0x00FF00FF)
+        total = ((halves & 0xFFFF) + (halves >> 16)).astype(jnp.int32).astype(jnp.float32)
+        return materialized((total - 510) * (3 / 65535) ** 0.5).reshape(shape).astype(dtype)
+
     def cauchy(self, centre: ArrayLike, shape: Shape, dtype: DTypeLike) -> Array:
         """Cauchy(centre, 0.1)."""
         return (0.1 * _cotangent(math.pi * self.uniform(shape)) + centre).astype(dtype)

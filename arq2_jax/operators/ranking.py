@@ -80,6 +80,15 @@ def rank(score: Score) -> Ranking:
     return Ranking(_inverse(places), places)
 
 
+def net_wins(score: Score) -> Array:
+    """For each point, how many others it beats, less how many beat it. Equal points get equal."""
+    size, backwards = len(score.value), jnp.s_[::-1]
+    if size > COUNTING_LIMIT:  # Ties are broken both ways.
+        return size - 1 - rank(score).rank - rank(score.take(backwards)).rank[backwards]
+    own, other = score.take(jnp.s_[:, None]), score.take(jnp.s_[None, :])
+    return total(better(own, other).astype(jnp.int32) - better(other, own))
+
+
 def shuffle_by(keys: Array, count: int) -> Array:
     """The first `count` entries of a permutation that is uniform if the distinct keys are."""
     if len(keys) > COUNTING_LIMIT:

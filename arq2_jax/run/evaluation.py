@@ -16,6 +16,7 @@ from arq2_jax.operators.terms import Terms
 from arq2_jax.run.job import Job
 
 _LARGEST_BLOCK = 24
+_WIDE_BLOCK = 128  # the most rows at once, where no batch has padding
 _MOST_RESIDUALS = 2**19  # in a block, so that it stays in the cache
 _MOST_REVERSE_PASSES = 256
 
@@ -104,7 +105,9 @@ def real_rows(
         return jax.tree.map(written, found, scored)
 
     size = job.method.block_rows(state.dim)
-    if any(each.has_light_loop if size else each.has_loop for each in objective.formulas):
+    if job.method.fills_batches:
+        size = -(-rows // -(-rows // _WIDE_BLOCK))
+    elif any(each.has_light_loop if size else each.has_loop for each in objective.formulas):
         # Each turn of the objective's own loop has a price, which a wide block pays once.
         short = usual if usual < rows else rows // 2
         found = with_block(blank(job, rows, 0, detailed), 0, short)
@@ -113,6 +116,8 @@ def real_rows(
         )
     size = block_size(usual, rows) if size is None else min(size, rows)
     size = max(min(size, _MOST_RESIDUALS // (job.sizes.residuals or 1)), 1)
+    if job.method.fills_batches and size == rows:
+        return all_rows(job, objective, state, batch, detailed)
     return lax.while_loop(
         lambda carry: carry[0] < batch.count,
         lambda carry: (

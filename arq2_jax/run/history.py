@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from arq2_jax.methods.base import State
-from arq2_jax.operators.ranking import count_true, indices
+from arq2_jax.operators.ranking import COUNTING_LIMIT, count_true, indices
 from arq2_jax.run.job import Job
 
 Info = dict[str, Array]
@@ -55,8 +55,7 @@ def record(job: Job, history: History, stretch: Stretch, state: State, info: Inf
     if job.noisy:
         best = state.best.score.feasible_value
     else:
-        seen = indices(len(stretch.values)) < (marks - stretch.nfev)[:, None]
-        best = jnp.minimum(stretch.best, jnp.where(seen, stretch.values, jnp.inf).min(axis=1))
+        best = jnp.minimum(stretch.best, _least_of_first(stretch.values, marks - stretch.nfev))
 
     def write(column: Array, entry: Array) -> Array:
         window = jnp.where(passed, entry, lax.dynamic_slice_in_dim(column, start, size))
@@ -64,6 +63,12 @@ def record(job: Job, history: History, stretch: Stretch, state: State, info: Inf
 
     values, info = jax.tree.map(write, (history.values, history.info), (best, info))
     return History(values, info, history.filled + count_true(passed))
+
+
+def _least_of_first(values: Array, counts: Array) -> Array:
+    if len(values) > COUNTING_LIMIT:
+        return lax.cummin(values)[jnp.clip(counts, 1, len(values)) - 1]
+    return jnp.where(indices(len(values)) < counts[:, None], values, jnp.inf).min(axis=1)
 
 
 def read(job: Job, history: History | None, state: State, info: Info) -> tuple[Array, Info]:

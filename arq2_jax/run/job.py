@@ -12,6 +12,8 @@ from arq2_jax.operators.order import Score
 from arq2_jax.operators.terms import Terms
 from arq2_jax.space.region import Region
 
+_TINY = 200_000  # numbers in all the evaluations of a run
+
 
 class Status(enum.IntEnum):
     """How a run ended. 6 to 8, 10 and 11 are failures, and take precedence over the others."""
@@ -51,6 +53,7 @@ class Job:
     constrained: bool = dataclasses.field(metadata={"static": True})
     # The numbers of terms. A host function's count as 1 until its first result.
     sizes: Terms = dataclasses.field(metadata={"static": True})
+    batch: int | None = dataclasses.field(metadata={"static": True})  # The method has it too.
     noisy: bool = dataclasses.field(metadata={"static": True})
     polish: bool = dataclasses.field(metadata={"static": True})
     counts_failures: bool = dataclasses.field(metadata={"static": True})
@@ -76,6 +79,12 @@ class Job:
     def closes(self) -> bool:
         """Whether a run has measurements to make once its search has ended."""
         return self.noisy or self.sizes.residuals is not None
+
+    @property
+    def is_tiny(self) -> bool:
+        """Whether the method's own work is too little to repay a compiler's optimizations."""
+        numbers = len(self.lower) + sum(size or 0 for size in self.sizes)
+        return max(int(self.budget), len(self.marks)) * numbers <= _TINY
 
     @property
     def phases(self) -> list[int]:

@@ -50,8 +50,15 @@ def hurried_closing(nfev: int, entrants: int) -> int:
     return min(entrants + max(32, nfev // 50), nfev // 2)
 
 
-def search_budget(budget: Array) -> Array:
-    return budget - budget // 12 - _estimate_size(budget)
+def search_budget(job: Job) -> Array:
+    budget = _in_whole_batches(job, job.budget - job.budget // 12 - _estimate_size(job.budget))
+    return jnp.clip(budget, job.batch, job.budget) if job.method.fills_batches else budget
+
+
+def _in_whole_batches(job: Job, evaluations: Array) -> Array:
+    """Rounded down, so that the wide form cuts only its last batch."""
+    size = job.method.size(len(job.lower))
+    return evaluations // size * size if job.method.fills_batches else evaluations
 
 
 def begin(job: Job, state: State) -> Noise:
@@ -104,6 +111,8 @@ def schedule(
     early = nfev < state.budget
     estimate = jnp.minimum(_estimate_size(jnp.where(early, nfev, job.budget)), room)
     race = jnp.where(early, jnp.minimum(nfev // 12, room - estimate), room - estimate)
+    whole = _in_whole_batches(job, race)
+    race, estimate = whole, estimate + race - whole
     race_end = jnp.where(closes_now, nfev + race, noise.race_end)
     estimate_end = jnp.where(closes_now, nfev + race + estimate, noise.estimate_end)
     # When time is up, the race gets one more batch.

@@ -23,6 +23,7 @@ from arq2_jax.run.seeds import as_seeds
 from arq2_jax.space.bounds import Space, checked_dtype
 from arq2_jax.space.trees import array_module, is_traced
 
+WIDEST_BATCH = 2**16
 LONGEST_HISTORY = 10**7
 _LONGEST_TRACED_HISTORY = 46_340  # Its square fits in 32 bits.
 
@@ -78,6 +79,9 @@ class CallOptions:
     budget: Any = _option(
         150_000, _or_traced(partial(checks.count, least=1)), recorded=lambda job: int(job.budget)
     )
+    batch: int | None = _option(
+        None, partial(checks.count, least=8, most=WIDEST_BATCH), recorded=lambda job: job.batch
+    )
     seed: Any = _option(0, lambda name, seed: as_seeds(seed))
     args: Any = _option((), _as_args)
     x0: Any = _option(None, recorded=lambda job: job.x0)
@@ -112,8 +116,7 @@ class CallOptions:
 
     def __post_init__(self) -> None:
         if isinstance(self.x0, known.EarlierResult):
-            object.__setattr__(self, "earlier", best := self.x0.best())
-            object.__setattr__(self, "x0", best.x)
+            vars(self).update(vars(self.starting_at(self.x0)))
         for field in dataclasses.fields(self):
             if (value := getattr(self, field.name)) is not None or field.default is not None:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
@@ -129,6 +132,11 @@ class CallOptions:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
+
+    def starting_at(self, x0: Any) -> Self:
+        if isinstance(x0, known.EarlierResult):
+            return self.but(earlier=(best := x0.best()), x0=best.x)
+        return self.but(earlier=None, x0=x0)
 
     def method_for(self, space: Space) -> Method:
         """The method that was named, if it can serve the space, or else the default."""
@@ -208,6 +216,7 @@ def make_job(
     Under constraints, `violation0` holds the violations that go with `f0`.
     """
     dtype, method = space.layout.search_dtype, options.method_for(space)
+    method = method if options.batch is None else method.with_batch(options.batch)
     size = method.size(space.layout.dim)
     points = space.count_points() if from_python and not options.noisy else None
     f0 = salt = None
@@ -221,7 +230,8 @@ def make_job(
     if space.x0 is not None and len(space.x0) > size:
         raise ValueError(
             f"x0 has {len(space.x0)} points, but the population has room for {size}; "
-            "pass fewer, raise population_size, or give their values as f0"
+            f"pass fewer, raise {'batch' if options.batch else 'population_size'}, or give their "
+            "values as f0"
         )
     budget, budget_valid = _budget(
         options.budget if points is None else min(options.budget, points)
@@ -250,6 +260,7 @@ def make_job(
         hurried=np.False_,  # type: ignore[arg-type]
         constrained=constrained,
         sizes=Terms(),
+        batch=options.batch,
         noisy=options.noisy,
         polish=options.polish,
         counts_failures=counts_failures,
@@ -269,6 +280,7 @@ def warn_if_no_search(job: Job) -> None:
     if is_traced(job.budget) or job.budget >= least or job.exhaustive:
         return
     remedy = "" if job.method.name == "arq2+" else 'method="arq2+", a smaller population_size or '
+    remedy = "a smaller batch or " if job.batch else remedy
     warn(
         f"budget={job.budget} is too small for {job.method.name}, which spends most or all of it "
         f"on its first, random points; for a search, use {remedy}a budget well above {least}",

@@ -70,7 +70,7 @@ class Report(NamedTuple):
 
 def begin(job: Job, key: Array) -> Run:
     """A run with nothing evaluated."""
-    budget = noise.search_budget(job.budget) if job.noisy else job.budget
+    budget = noise.search_budget(job) if job.noisy else job.budget
     x0 = None if job.x0 is None else job.region.coordinates(job.x0)
     key = key if job.salt is None else key_words(key) ^ job.salt
     state = job.method.initial_state(

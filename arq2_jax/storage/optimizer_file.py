@@ -40,6 +40,7 @@ def write(
         "built_in": type(method) is METHODS.get(method.name),
         "given": int(job.given),
         "budget": int(job.budget),
+        "batch": job.batch,
         "history": len(job.marks),
         "noisy": job.noisy,
         "constrained": constrained,
@@ -73,6 +74,7 @@ class SavedOptimizer:
             rest = {name: arrays.get(name) for name in ("log", "scale", "vast")}
             self.space = Space(layout, *bounds, start, np.True_, **rest)
             given = {name: saved[name] for name in ("history", "noisy")}
+            given["batch"] = saved.get("batch")
             given["budget"] = max(saved["budget"], 1)
             given["equality_tol"] = saved.get("equality_tol", CallOptions.equality_tol)
             self.constrained = saved["constrained"]

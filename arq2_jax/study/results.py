@@ -131,9 +131,11 @@ class Study:
         stored = self._setups.get((kind, label))
         if stored is None:
             return
-        if kind == "problem":  # A file that does not mention these had none.
-            stored = dict.fromkeys(("variables", "x0", "scale")) | stored
-        elif setup["name"] in METHODS:  # A default that a later release changed is no difference.
+        # A file that does not mention these had none.
+        stored = dict.fromkeys(("variables", "x0", "scale", "batch")) | stored
+        if (
+            kind == "method" and setup["name"] in METHODS
+        ):  # A default that a later release changed is no difference.
             revised = METHODS[setup["name"]].first_defaults.keys()
             unchosen = revised - {*stored["changed"], *setup["changed"]}
             settings = {name: x for name, x in stored["settings"].items() if name not in unchosen}

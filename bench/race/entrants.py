@@ -27,7 +27,7 @@ def run_minion(algorithm: str, referee: Referee, task: Task) -> None:
     ).optimize()
 
 
-def run_bipop(referee: Referee, task: Task) -> None:
+def run_cma(referee: Referee, task: Task, *, bipop: bool = True, **options: int) -> None:
     """pycma as it is usually run on BBOB: starts in the inner 80% of the box, step 20% of it."""
     import cma
 
@@ -39,10 +39,10 @@ def run_bipop(referee: Referee, task: Task) -> None:
         None,
         lambda: rng.uniform(-0.8 * edge, 0.8 * edge, task.dim),
         0.4 * edge,
-        {"maxstd": 2 * edge / 3, "seed": task.seed, "verbose": -9},
+        {"maxstd": 2 * edge / 3, "seed": task.seed, "verbose": -9} | options,
         parallel_objective=lambda rows: referee(into_box(np.ravel(rows)).reshape(-1, task.dim)),
         restarts=20,
-        bipop=True,
+        bipop=bipop,
     )
 
 
@@ -64,7 +64,7 @@ def run_restarted(method: str, referee: Referee, task: Task) -> None:
 
 
 def run_surrogate(referee: Referee, task: Task) -> None:
-    """pycma's lq-CMA-ES, started as `run_bipop` is."""
+    """pycma's lq-CMA-ES, started as `run_cma` is."""
     import cma
 
     rng, edge = np.random.default_rng(task.seed), task.half_width
@@ -97,7 +97,8 @@ def run_ours(name: str, referee: Referee, task: Task) -> None:
 
 
 PEERS: dict[str, Entrant] = {
-    "BIPOP-CMA-ES": run_bipop,
+    "BIPOP-CMA-ES": run_cma,
+    "IPOP-CMA-ES-50": partial(run_cma, bipop=False, popsize=50),
     "RCMAES": partial(run_minion, "RCMAES"),
     "jSO": partial(run_minion, "jSO"),
     "ARRDE": partial(run_minion, "ARRDE"),
@@ -112,4 +113,4 @@ OURS: dict[str, Entrant] = {name: partial(run_ours, name) for name in ("arq2+", 
 ABLATED: dict[str, Entrant] = {name: partial(run_ours, name) for name in ABLATIONS}
 ENTRANTS = OURS | PEERS | ABLATED
 # These never look at the budget, so one long run gives the result of every shorter one.
-BUDGET_BLIND = {"BIPOP-CMA-ES", "SLSQP", "COBYQA", "lq-CMA-ES", "TPE"}
+BUDGET_BLIND = {"BIPOP-CMA-ES", "IPOP-CMA-ES-50", "SLSQP", "COBYQA", "lq-CMA-ES", "TPE"}

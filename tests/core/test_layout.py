@@ -20,6 +20,7 @@ LAYERS = [
         "log_reading",
         "solve",
         "optimizer",
+        "own_loop",
         "extend",
         "precision",
         "probes",

@@ -94,6 +94,24 @@ def test_arq2_plus_in_the_middle_of_an_evolution(path, tmp_path):
     assert optimizer.result.info["evolution_evaluations"] == before + told
 
 
+@each_version("gaussian-state-*.ckpt")
+def test_arq2_plus_in_the_middle_of_a_large_generation_of_cma_es(path):
+    optimizer = aj.Optimizer.load(path)
+    before = optimizer.result.info
+    for _ in range(3):
+        optimizer.tell(abs(optimizer.ask()).sum(axis=1))
+    changed = {name for name, count in optimizer.result.info.items() if count != before[name]}
+    assert changed == {"wide_evaluations"}
+
+
+@each_version("wide-state-*.ckpt")
+def test_the_wide_form(path):
+    optimizer = aj.Optimizer.load(path)
+    stored = optimizer.result
+    assert [len(made.step(optimizer)) for _ in range(3)] == [8] * 3
+    assert optimizer.result.nfev == stored.nfev + 24 == 1624 and optimizer.result.fun <= stored.fun
+
+
 @each_version("pending.ckpt")
 def test_an_optimizer_with_points_pending(path):
     optimizer = aj.Optimizer.load(path)

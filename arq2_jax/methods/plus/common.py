@@ -95,3 +95,13 @@ def is_outclassed(top: Score, low: Score, best: Score, margin: Array | float) ->
     """Whether `top` lags behind `best` by over `margin` times its lead over `low`."""
     spread = gain(top, low)
     return (spread > 0) & (margin * spread < gain(best, top))
+
+
+def parabola_minimum(
+    places: Array | tuple[Array, ...], heights: Array | tuple[Array, ...]
+) -> Array:
+    """The minimizer of the parabola through three points, or else the middle point."""
+    left, right = places[1] - places[0], places[2] - places[1]
+    fall, rise = (heights[0] - heights[1]) * right, (heights[2] - heights[1]) * left
+    shift = 0.5 * (fall * right - rise * left) / (fall + rise)
+    return places[1] + jnp.where((fall >= 0) & (rise >= 0) & jnp.isfinite(shift), shift, 0)

@@ -14,6 +14,7 @@ from jax import Array
 from arq2_jax.methods.plus.common import (
     is_continuous,
     merit,
+    parabola_minimum,
     resolution,
     smallest_step,
     unevaluated,
@@ -89,7 +90,9 @@ def _blank(turn: Turn) -> Descent:
 
 def is_settled(turn: Turn, descent: Descent) -> Array:
     """Whether the gradient fell to rounding level. Ripples and kinks stop a descent earlier."""
-    noise = jnp.sqrt(resolution(descent.point.score) * gain(descent.point.score, turn.typical))
+    relief, eps = gain(descent.point.score, turn.typical), jnp.finfo(turn.dtype).eps
+    # Near a minimum of 0 the value has digits to spare, and those of the point set the limit.
+    noise = jnp.sqrt(jnp.maximum(resolution(descent.point.score), 1e-4 * eps * relief) * relief)
     flat = jnp.abs(descent.gradient).max() < turn.tuning.descent_settled * noise
     return descent.finished & (descent.pace > 0) & flat
 
@@ -230,14 +233,6 @@ def _propose_line(turn: Turn, descent: Descent) -> tuple[Array, Array]:
     rows = _along(descent, jnp.asarray(LINE_LENGTHS, turn.dtype)[:, None])
     rows = jnp.where(descent.brief, rows[LINE_LENGTHS.index(1)], rows)
     return rows, jnp.where(descent.brief, 1, len(rows))
-
-
-def parabola_minimum(places: Array, heights: Array) -> Array:
-    """The minimizer of the parabola through three points, or else the middle point."""
-    left, right = places[1] - places[0], places[2] - places[1]
-    fall, rise = (heights[0] - heights[1]) * right, (heights[2] - heights[1]) * left
-    shift = 0.5 * (fall * right - rise * left) / (fall + rise)
-    return places[1] + jnp.where((fall >= 0) & (rise >= 0) & jnp.isfinite(shift), shift, 0)
 
 
 def _distance(box: Box, point: Array, other: Array) -> Array:

@@ -6,7 +6,6 @@ many samples, and `local` at the best point with few.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,9 +22,9 @@ from arq2_jax.methods.plus.common import (
 from arq2_jax.methods.plus.folding import clip_mean, fold, unfold
 from arq2_jax.methods.plus.rates import learning_rates
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
-from arq2_jax.methods.plus.tuning import FULL_LIMIT
+from arq2_jax.methods.plus.tuning import FULL_LIMIT, GAUSSIAN_BATCH
 from arq2_jax.operators.box import SCALES_ACROSS
-from arq2_jax.operators.control import chosen
+from arq2_jax.operators.control import chosen, together
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.products import product
@@ -66,13 +65,16 @@ def _wide_step(turn: Turn) -> float:
 def _affordable(turn: Turn, most: Array) -> Array:
     """λ shrinks as the allowance runs out, so that there are generations left to converge in."""
     tuning, fewest = turn.tuning, fewest_samples(turn.dim)
-    generations = tuning.gaussian_generations * (10 + min(turn.dim, FULL_LIMIT))
+    per_variable = tuning.restart_generations if turn.wide else tuning.gaussian_generations
+    generations = per_variable * (10 + min(turn.dim, FULL_LIMIT))
+    if turn.wide:  # A generation may be spread over several batches, or be worth less than one.
+        return jnp.minimum(turn.left / generations, most).astype(jnp.int32)
     floor = jnp.clip(turn.remaining / (4 * generations), fewest, 3 * fewest)
     return jnp.minimum(jnp.maximum(turn.left / generations, floor), most).astype(jnp.int32)
 
 
 def _around(turn: Turn, start: Array, step: ArrayLike, most: ArrayLike) -> Gaussian:
-    step, most = jnp.asarray(step, turn.dtype), jnp.minimum(most, turn.rows).astype(jnp.int32)
+    step, most = jnp.asarray(step, turn.dtype), jnp.asarray(most).astype(jnp.int32)
     ones = jnp.ones_like(start)
     return Gaussian(
         mean=unfold(turn.box, start),
@@ -154,38 +156,66 @@ def _begin_local(turn: Turn, last: Gaussian, standing: Standing, fresh: Populati
     tuning = turn.tuning
     narrow = tuning.local_step * 0.01 ** (0.618 * (1 + standing.turns.astype(turn.dtype)) % 1)
     step = jnp.where(standing.opening, _wide_step(turn), narrow)
-    begun = _around(turn, turn.best.points, step, tuning.local_samples * fewest_samples(turn.dim))
+    begun = _around(
+        turn,
+        turn.best.points,
+        step,
+        jnp.minimum(tuning.local_samples * fewest_samples(turn.dim), turn.rows),
+    )
     begun = _shaped_like(last, begun, standing.turns % 2 == 0)
     leads = gain(turn.best.score, last.level) < tuning.local_lead * last.spread
     return chosen(leads & ~last.finished & (not turn.is_open), last, begun)
 
 
-def _few_rows(turn: Turn) -> int:
-    return min(2 * fewest_samples(turn.dim), turn.rows)
+def _begin_in_stage(turn: Turn, last: Gaussian, standing: Standing, fresh: Population) -> Gaussian:
+    """For the wide form: go on with an unfinished run, take over from another search, or restart.
+
+    Restarts are at a random point, or with a small σ at the best one.
+    """
+    tuning, first = turn.tuning, standing.turns == 0
+    luck, size = turn.stream.fork("restart").uniform(2, turn.dtype)
+    takes_over = ~first & ~standing.went_last & standing.new_record
+    local = ~first & ~takes_over & (luck < tuning.restart_local)
+    step = _wide_step(turn) * jnp.where(takes_over, tuning.wide_deep_step, 1)
+    step = jnp.where(local, tuning.local_step * 0.01**size, step)
+    start = jnp.where(first | takes_over | local, turn.best.points, fresh.points)
+    begun = _around(
+        turn, start, step, jnp.where(local, 0, jnp.maximum(tuning.restart_most_samples, turn.rows))
+    )
+    goes_on = ~first & standing.went_last & ~last.finished
+    return chosen(goes_on, last, _shaped_like(last, begun, takes_over))
 
 
-def _noise(turn: Turn, rows: int) -> Array:
-    """The normal samples z. `_learn` draws them again, which is cheaper than storing them."""
-    return turn.stream.fork("gaussian").normal((rows, turn.dim), turn.dtype)
+def _rows(turn: Turn) -> int:
+    return turn.rows if turn.wide else min(GAUSSIAN_BATCH, turn.rows)
+
+
+def _noise(turn: Turn) -> Array:
+    """The samples z, in single precision. `_learn` draws them again, which is cheap."""
+    return turn.stream.fork("gaussian").bell((_rows(turn), turn.dim), jnp.float32)
 
 
 def _rough_product(left: Array, right: Array) -> Array:
     """Single precision is ample for random steps and their statistics, and several times faster."""
-    return product(left.astype(jnp.float32), right.astype(jnp.float32)).astype(left.dtype)
+    return product(left.astype(jnp.float32), right.astype(jnp.float32))
 
 
 def _shaped(factor: Array, noise: Array) -> Array:
     return noise * factor if factor.ndim == 1 else _rough_product(noise, factor.T)
 
 
-def _propose(turn: Turn, gaussian: Gaussian, *, few: bool) -> tuple[Array, Array]:
-    noise = _noise(turn, _few_rows(turn) if few else turn.rows)
-    places = gaussian.mean + gaussian.step * _shaped(gaussian.factor, noise)
-    return fold(turn.box, places), gaussian.samples
+def _count(turn: Turn, gaussian: Gaussian) -> Array | int:
+    return turn.rows if turn.wide else jnp.minimum(gaussian.samples, _rows(turn))
+
+
+def _propose(turn: Turn, gaussian: Gaussian) -> tuple[Array, Array | int]:
+    places = gaussian.mean + gaussian.step * _shaped(gaussian.factor, _noise(turn))
+    return fold(turn.box, places), _count(turn, gaussian)
 
 
 def _moments(gaussian: Gaussian, noise: Array, weights: Array) -> tuple[Array, Array]:
     """Σ w·z over the better half, and Σ w·z·zᵀ (or its diagonal) over all samples."""
+    weights = weights.astype(noise.dtype)
     # A long bad sample must not shrink its direction to nothing.
     bounded = weights * jnp.where(weights < 0, noise.shape[1] / total(noise * noise), 1)
     if gaussian.factor.ndim == 1:
@@ -195,10 +225,10 @@ def _moments(gaussian: Gaussian, noise: Array, weights: Array) -> tuple[Array, A
     return product(jnp.maximum(weights, 0), noise), spread
 
 
-def adapt(gaussian: Gaussian, noise: Array, ranks: Array) -> Gaussian:
+def adapt(gaussian: Gaussian, noise: Array, ranks: Array, *, wide: bool = False) -> Gaussian:
     """One generation's update of the mean, the paths, A and σ, given each sample's z."""
-    dim = len(gaussian.mean)
-    rates, weights = learning_rates(gaussian.samples, ranks, dim, gaussian.mean.dtype)
+    dim, dtype = len(gaussian.mean), gaussian.mean.dtype
+    rates, weights = learning_rates(gaussian.samples, ranks, dim, dtype, full=wide)
     shift, spread = _moments(gaussian, noise, weights)
 
     step_path = (1 - rates.step_path) * gaussian.step_path + rates.step_gain * shift
@@ -214,12 +244,14 @@ def adapt(gaussian: Gaussian, noise: Array, ranks: Array) -> Gaussian:
     else:
         change = rates.rank_one * jnp.outer(shape_path, shape_path) + rates.rank_many * spread
         factor = rates.kept * gaussian.factor + 0.5 * _rough_product(gaussian.factor, change)
+    move = gaussian.factor * shift
+    move = move if move.ndim == 1 else total(move)
     length = jnp.sqrt(total(total(jnp.atleast_2d(factor * factor))) / dim)
     growth = jnp.exp(jnp.minimum(rates.step_pace * (excess - 1), 1))
     return gaussian._replace(
-        mean=gaussian.mean + rates.mean * gaussian.step * _shaped(gaussian.factor, shift),
+        mean=gaussian.mean + rates.mean * gaussian.step * move,
         step=gaussian.step * length * growth,
-        factor=factor / length,
+        factor=factor * together(1 / length),
         step_path=step_path,
         shape_path=shape_path,
     )
@@ -227,22 +259,28 @@ def adapt(gaussian: Gaussian, noise: Array, ranks: Array) -> Gaussian:
 
 def _learn(turn: Turn, gaussian: Gaussian, told: Told) -> Gaussian:
     tuning, ranking = turn.tuning, rank(told.score)
+    count = _count(turn, gaussian)
     top, quartile, low = (
-        told.score.take(pick(ranking.order, gaussian.samples * part // 4)) for part in (0, 1, 3)
+        told.score.take(pick(ranking.order, count * part // 4)) for part in (0, 1, 3)
     )
-    gaussian = adapt(gaussian, _noise(turn, len(told.points)), ranking.rank)
+    gaussian = adapt(gaussian, _noise(turn), ranking.rank, wide=turn.wide)
     step = jnp.minimum(gaussian.step, widest_step(turn, _wide_step(turn)))
     rose = better(quartile, gaussian.level)
     idle = jnp.where(rose, 0, gaussian.idle + 1)
 
+    batches = jnp.maximum(gaussian.samples // _rows(turn), 1)  # in a generation
     settled = step < 0.1 * gaussian.first_step
     hopeless = settled & is_outclassed(top, low, turn.best.score, tuning.outclassed)
     collapsed = ~(step > 0.1 * smallest_step(turn.box, told.points[0]))
-    stalled = idle > tuning.gaussian_patience * (30 + turn.dim)
+    stalled = idle > batches * tuning.gaussian_patience * (30 + turn.dim)
     return gaussian._replace(
         mean=clip_mean(turn.box, gaussian.mean),
         # On a rugged objective σ can stay for ever above the scale at which a trend shows.
-        step=jnp.where(idle > tuning.gaussian_idle, tuning.gaussian_idle_shrink * step, step),
+        step=jnp.where(
+            (idle > batches * tuning.gaussian_idle) & (idle % batches == 0),
+            tuning.gaussian_idle_shrink * step,
+            step,
+        ),
         samples=_affordable(turn, gaussian.most_samples),
         level=quartile.where(rose, gaussian.level),
         idle=idle,
@@ -263,10 +301,12 @@ WIDE = Search(
     blank=lambda turn: _around(turn, turn.best.points, 1, 1),
     claim=_claim_wide,
     begin=_begin_wide,
-    # A small generation should not pay for the rows of a large one.
-    kinds=tuple(Kind(partial(_propose, few=few), _learn) for few in (True, False)),
-    next_kind=lambda turn, gaussian: gaussian.samples > _few_rows(turn),
+    kinds=(Kind(_propose, _learn),),
     is_over=_is_over,
     members=lambda gaussian, told: (told.rows, count_true(told.real)),
 )
 LOCAL = WIDE._replace(account=Account.LOCAL, claim=_claim_local, begin=_begin_local)
+RESTARTED = WIDE._replace(
+    begin=_begin_in_stage,
+    is_over=lambda turn, gaussian: gaussian.finished | (turn.left <= 0),
+)

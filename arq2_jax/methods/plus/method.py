@@ -13,14 +13,15 @@ from arq2_jax.methods.plus import (
     coordinates,
     descent,
     evolution,
+    fixed_schedule,
     gaussian,
     mirrored,
     newton,
     quadratic,
     surrogate,
 )
-from arq2_jax.methods.plus.portfolio import HANDOVER, Memory, Portfolio, kinds_of
-from arq2_jax.methods.plus.search import Claim, Search, Standing, Told, Turn
+from arq2_jax.methods.plus.portfolio import HANDOVER, Memory, Portfolio
+from arq2_jax.methods.plus.search import Claim, Search, Standing, Told, Turn, kinds_of
 from arq2_jax.methods.plus.tuning import (
     EVOLUTION_LIMIT,
     FULL_LIMIT,
@@ -31,6 +32,7 @@ from arq2_jax.methods.plus.tuning import (
     Tuning,
 )
 from arq2_jax.methods.plus.weighing import Weighing
+from arq2_jax.methods.plus.wide_form import WideForm
 from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import best_index, better
 from arq2_jax.operators.population import Population
@@ -55,7 +57,6 @@ class ARQ2Plus(Portfolio):
     'arq2+'
     """
 
-    name: ClassVar[str] = "arq2+"
     _newton_tuning: ClassVar[NewtonTuning] = NewtonTuning()
 
     def extra_searches(self, dim: int) -> Sequence[Search]:
@@ -84,9 +85,24 @@ class ARQ2Plus(Portfolio):
         return self._with_newton(plain) if self._has_terms and dim <= NEWTON_LIMIT else plain
 
     def under_noise(self) -> Method:
-        if type(self).extra_searches is not ARQ2Plus.extra_searches:
+        if self._has_own_searches:
             raise ValueError("noisy=True would leave out your searches; use method='arq2+'")
         return _UnderNoise(population_size=self.population_size)
+
+    def with_batch(self, batch: int) -> Method:
+        if self._has_own_searches:
+            raise ValueError("batch would leave out your searches; use method='arq2+'")
+        return WideForm(**super().with_batch(batch).settings())
+
+    def accelerator_batch(self, budget: int, dim: int) -> int | None:
+        if self._has_own_searches or (self._has_terms and dim <= NEWTON_LIMIT):
+            return None
+        width = fixed_schedule.width(self._tuning, budget, dim)
+        return width and (self.population_size or width)
+
+    @property
+    def _has_own_searches(self) -> bool:
+        return type(self).extra_searches is not ARQ2Plus.extra_searches
 
     @property
     def hops_with_gradients(self) -> bool:

@@ -39,4 +39,27 @@ def from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: padded(x) if name.startswith(prefixes) else x for name, x in arrays.items()}
 
 
-CHAIN = from_version_1, from_version_2, from_version_3
+def from_version_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Coordinate search and CMA-ES each have one phase, not two. The former begins afresh."""
+    arrays = {name: x for name, x in arrays.items() if "searches/coordinates/" not in name} | {
+        name: x for name, x in arrays.items() if name.endswith("coordinates/separable")
+    }
+    if not (phase := int(arrays.get("memory/phase", 0))) or "memory/schedule/search" not in arrays:
+        return arrays | {"memory/phase": np.zeros((), np.int32)}
+    # The list of searches ends with these, as far as the run has them.
+    last = [
+        name
+        for name in ("coordinates", "gaussian", "evolution")
+        if any(key.startswith(f"memory/searches/{name}/") for key in arrays)
+    ]
+    last += ["gaussian"] * ("evolution" in last)
+    place = int(arrays["memory/schedule/search"]) - len(arrays["memory/schedule/spent"])
+    running = last[place] if -place <= len(last) else None
+    if running == "gaussian":
+        few = 2 * (4 + int(3 * np.log(len(arrays["best/points"]))))
+        phase -= int(arrays["memory/searches/gaussian/samples"] > few) + ("coordinates" in last)
+    phase = 0 if running == "coordinates" else phase - 2 * (running == "evolution")
+    return arrays | {"memory/phase": np.asarray(phase, np.int32)}
+
+
+CHAIN = from_version_1, from_version_2, from_version_3, from_version_4

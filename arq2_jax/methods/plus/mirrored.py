@@ -19,6 +19,7 @@ A mirror image cancels the curvature, but adds nothing about the gradient. So wh
 affects the ranks, the second sample of a pair usually takes its own direction.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ from arq2_jax.operators.box import SCALES_ACROSS
 from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import Score, better, gain
 from arq2_jax.operators.products import product
-from arq2_jax.operators.ranking import count_true, rank
+from arq2_jax.operators.ranking import count_true, net_wins, rank
 
 PROBES = 2  # The first rows: the mean after a longer move, and after a shorter one.
 
@@ -74,14 +75,25 @@ def _begin(turn: Turn, paused: Mirrored, standing: Standing, fresh: object) -> M
     In an open box, another search's turn changes the widths in which the mean is measured.
     """
     begun = _around(turn, turn.best.points)
+    if turn.wide:
+        begun = chosen(standing.opening, _after_first_batch(turn, begun), begun)
     in_place = standing.holds_record & (standing.went_last | (not turn.is_open))
     goes_on = chosen(in_place, paused, paused._replace(mean=begun.mean))
     return chosen(paused.finished, begun, goes_on)
 
 
+def _after_first_batch(turn: Turn, begun: Mirrored) -> Mirrored:
+    """A first move, from the best point towards the better part of the initial population."""
+    places = rank(turn.population.score).rank.astype(turn.dtype) / turn.rows
+    weights = jnp.exp(-places / turn.tuning.mirrored_first_parents)
+    move = product(weights / weights.sum(), unfold(turn.box, turn.population.points)) - begun.mean
+    move *= turn.tuning.mirrored_first_move
+    return begun._replace(mean=begun.mean + move, move=move)
+
+
 def _noise(turn: Turn, strategy: Mirrored) -> Array:
     """A step for each pair, with variance 1. Its tails are heavier on a rugged objective."""
-    pairs = min(MIRRORED_PAIRS, (turn.rows - PROBES) // 2)
+    pairs = min(turn.rows if turn.wide else MIRRORED_PAIRS, (turn.rows - PROBES) // 2)
     normal = turn.stream.fork("mirrored").normal((pairs, turn.dim), turn.dtype)
     return normal * jnp.where(_is_clearly_rugged(turn, strategy), jnp.abs(normal) * 3**-0.5, 1)
 
@@ -99,7 +111,7 @@ def _propose(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
     steps = strategy.step * strategy.scales * _noise(turn, strategy)
     _, signs = _pairing(turn, strategy)
     rows = fold(turn.box, strategy.mean + jnp.concatenate([probes, steps, signs * steps]))
-    return rows, jnp.int32(len(rows))
+    return rows, len(rows)
 
 
 def _merits(samples: Score) -> tuple[Array, Array]:
@@ -108,12 +120,10 @@ def _merits(samples: Score) -> tuple[Array, Array]:
     The derivative is the signed rank of the difference within the pair, in which curvature cancels.
     """
     pairs, dtype = len(samples.value) // 2, samples.value.dtype
-    own, other = samples.take(jnp.s_[:, None]), samples.take(jnp.s_[None, :])
-    wins = count_true(better(own, other), axis=1) - count_true(better(other, own), axis=1)
-    ranks = (wins.astype(dtype) / (2 * pairs)).reshape(2, pairs)
+    ranks = (net_wins(samples).astype(dtype) / (2 * pairs)).reshape(2, pairs)
     first, second = samples.take(slice(pairs)), samples.take(slice(pairs, None))
     gaps = gain(first, second) + gain(second, first)
-    sizes = (2 * count_true(gaps < gaps[:, None], axis=1) + 1).astype(dtype) / pairs
+    sizes = 1 - net_wins(Score(gaps)).astype(dtype) / pairs
     return ranks, jnp.sign(ranks[0] - ranks[1]) * sizes
 
 
@@ -215,6 +225,8 @@ def _learn(turn: Turn, strategy: Mirrored, told: Told) -> Mirrored:
     top, median = told.score.take(order[0]), told.score.take(order[len(order) // 2])
     growth = jnp.where(flat, 1, _growth(turn, strategy, verdict, median))
     growth *= tuning.mirrored_adaptation
+    # With very few steps there is no time to adapt σ, so it shrinks as fast as the samples allow.
+    growth -= tuning.mirrored_closing_in * math.log1p(len(noise) / turn.dim)
     # On a smooth objective, the mean has overshot to worse than the turn's start.
     overshot = leads & (verdict < 0) & better(turn.record, probe)
     step = strategy.step * jnp.where(overshot, tuning.mirrored_retreat, jnp.exp(growth))

@@ -1,15 +1,12 @@
 """One iteration of ARQ2+: a batch of the search whose turn it is, or the handover between two."""
 
 import abc
-import copy
 import dataclasses
-from collections.abc import Iterable
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from arq2_jax.methods.base import Batch, Method, Migration, State
 from arq2_jax.methods.plus import (
@@ -18,34 +15,24 @@ from arq2_jax.methods.plus import (
     mirrored,
     schedule,
 )
-from arq2_jax.methods.plus.common import resized
-from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Told, Turn
+from arq2_jax.methods.plus.phases import Phased, with_members
+from arq2_jax.methods.plus.search import Account, Claim, Search, Told, Turn, kinds_of
 from arq2_jax.methods.plus.tuning import (
     BLOCK,
     EVOLUTION_LIMIT,
     FULL_LIMIT,
     NARROW_BLOCK,
     NARROW_BLOCK_LIMIT,
-    Tuning,
 )
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.box import Box
-from arq2_jax.operators.control import update_if
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.population import Population
 from arq2_jax.operators.products import product
-from arq2_jax.operators.ranking import count_true, indices, rank
-from arq2_jax.operators.terms import Evaluation, Terms
+from arq2_jax.operators.ranking import count_true, rank
+from arq2_jax.operators.terms import Evaluation
 
-HANDOVER = 0  # The phase between two turns. It evaluates one fresh point.
-
-
-class Variant(NamedTuple):
-    """The static choices that a call makes for the method, beside its settings."""
-
-    dormant: tuple[str, ...] = ()  # searches that the budget rules out; they are not compiled
-    sizes: Terms = Terms()  # the numbers of residuals, constraints and equalities
-    exact: bool = False  # JAX gives their Jacobian
+HANDOVER = 0  # The phase between two turns. Phase k + 1 is entry k of `kinds_of`.
 
 
 class Memory(NamedTuple):
@@ -58,12 +45,10 @@ class Memory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Portfolio(Method):
+class Portfolio(Phased):
     """A method made of searches that take turns. `ARQ2Plus` says which searches those are."""
 
     state_migrations: ClassVar[tuple[Migration, ...]] = migration.CHAIN
-    _tuning: ClassVar[Tuning] = Tuning()
-    _variant: ClassVar[Variant] = Variant()  # `_with_variant` overrides it on a copy.
 
     population_size: int | None = setting(
         None, 5, static=True, whole=True, why="the best point, a target and three donors"
@@ -133,21 +118,6 @@ class Portfolio(Method):
         """True once the budget is too large for a single search to use all of it."""
         return budget >= self._tuning.evolution_least_budget * dim and dim <= FULL_LIMIT
 
-    def _with_variant(self, **changes: Any) -> Self:
-        changed = copy.copy(self)
-        object.__setattr__(changed, "_variant", self._variant._replace(**changes))
-        return changed
-
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        traced, static = super()._flatten()
-        return traced, (*static, self._variant)
-
-    @classmethod
-    def _unflatten(cls, static: tuple[Any, ...], traced: Iterable[Any]) -> Self:
-        rebuilt = super()._unflatten(static[:-1], traced)
-        object.__setattr__(rebuilt, "_variant", static[-1])
-        return rebuilt
-
     def next_phase(self, state: State) -> Array:
         """The stored phase, or the handover if a checkpoint was saved in a search now dormant."""
         phase = state.memory.phase
@@ -172,35 +142,6 @@ class Portfolio(Method):
             self._hand_over(state, told) if phase == HANDOVER else self._learn(phase, state, told)
         )
         return jax.tree.map(lambda rows, row: rows.at[0].set(row), population, state.best), memory
-
-    def propose(self, state: State) -> Batch:
-        def padded(phase: int) -> Batch:
-            batch = self.propose_in(phase, state)
-            return batch._replace(rows=state.box.pad(batch.rows, self.batch_rows(state.dim)))
-
-        phases = self.phase_numbers(state.dim, discrete=state.box.is_discrete)
-        place = count_true(jnp.array(phases) < self.next_phase(state))
-        return lax.switch(place, [partial(padded, phase) for phase in phases])
-
-    def select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
-        return self.select_in(None, state, batch, Evaluation(score))
-
-    def select_in(
-        self, phase: int | None, state: State, batch: Batch, evaluation: Evaluation
-    ) -> tuple[Population, Memory]:
-        if phase is not None:
-            return self._select_in(phase, state, batch, evaluation)
-
-        def select(phase: int, kept: tuple[Population, Memory]) -> tuple[Population, Memory]:
-            now = state._replace(population=kept[0], memory=kept[1])
-            own = slice(len(jax.eval_shape(partial(self.propose_in, phase), now).rows))
-            found = evaluation._replace(score=evaluation.score.take(own))
-            return self._select_in(phase, now, batch._replace(rows=batch.rows[own]), found)
-
-        kept, present = (state.population, state.memory), self.next_phase(state)
-        for phase in self.phase_numbers(state.dim, discrete=state.box.is_discrete):
-            kept = update_if(present == phase, partial(select, phase), kept)
-        return kept
 
     def _searches_of(self, state: State) -> list[Search]:
         return [
@@ -247,7 +188,7 @@ class Portfolio(Method):
             return state.population, memory
         members, count = search.members(own, told)
         live = jnp.minimum(count + 1, len(state.population.points))
-        return _with_members(state.population, members, count), memory._replace(live=live)
+        return with_members(state.population, members, count), memory._replace(live=live)
 
     def _must_keep_width(self, state: State) -> Array | bool:
         """Whether the last turn paused the mirrored search, whose state is in box widths."""
@@ -276,12 +217,6 @@ def _declining(search: Search) -> Search:
     return search._replace(claim=lambda *_: Claim(0, 0), begin=lambda turn, own, *_: own)
 
 
-def kinds_of(searches: list[Search]) -> list[tuple[Search, Kind]]:
-    """Each kind of batch with its search. Entry k is phase k + 1, after the handover."""
-    distinct = {search.name: search for search in searches}.values()
-    return [(search, kind) for search in distinct for kind in search.kinds]
-
-
 def _next_phase(searches: list[Search], search: Search, turn: Turn, own: Any) -> Array:
     first = 1 + [owner.name for owner, _ in kinds_of(searches)].index(search.name)
     return first + jnp.asarray(search.next_kind(turn, own), jnp.int32)
@@ -295,11 +230,3 @@ def _fresh_point(turn: Turn, memory: Memory) -> Array:
     opening = (memory.schedule.total_turns == 0) & (memory.live > 1)
     opening &= turn.budget <= turn.tuning.start_mean_below * float(turn.dim)
     return jnp.where(opening, turn.box.clip(mean), turn.box.uniform(turn.stream.fork("fresh"), 1))
-
-
-def _with_members(population: Population, members: Population, count: Array) -> Population:
-    """Copy the first `count` members into the rows after the first, as many as fit."""
-    room = min(len(population.points) - 1, len(members.points))
-    present = jax.tree.map(lambda rows: rows[1 : room + 1], population)
-    joined = present.replaced(indices(room) < count, resized(members, room))
-    return jax.tree.map(lambda rows, new: rows.at[1 : room + 1].set(new), population, joined)

@@ -54,6 +54,7 @@ class Turn(NamedTuple):
     rough: Array | bool = False  # the last L-BFGS descent met ripples or noise
     settled: Array | bool = False  # that descent converged to a smooth minimum
     spent: Any = (0,) * len(Account)  # evaluations per `Account`, before this turn
+    wide: bool = False  # every batch has `rows` points, whether the search needs them or not
 
     @property
     def dtype(self) -> DTypeLike:
@@ -127,7 +128,7 @@ class Kind(NamedTuple):
         learn: `(turn, memory, told)` gives the next memory.
     """
 
-    propose: Callable[[Turn, Any], tuple[Array, Array]]
+    propose: Callable[[Turn, Any], tuple[Array, Array | int]]
     learn: Callable[[Turn, Any, Told], Any]
 
 
@@ -159,3 +160,9 @@ class Search(NamedTuple):
     members: Callable[[Any, Told], tuple[Population, Array]] | None = None
     # `(tuning, budget, dim)` says whether it may run at all.
     suits: Callable[[Tuning, Any, float], ArrayLike] = lambda tuning, budget, dim: True
+
+
+def kinds_of(searches: list[Search]) -> list[tuple[Search, Kind]]:
+    """Each kind of batch with its search."""
+    distinct = {search.name: search for search in searches}.values()
+    return [(search, kind) for search in distinct for kind in search.kinds]

@@ -1,7 +1,7 @@
 """The tuned constants of ARQ2+. `python -m bench.tune` measures a change to any in `Tuning`."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # These fix shapes, or what is compiled.
 MODEL_LIMIT = 40  # the most coordinates for a search on a fitted model
@@ -12,6 +12,7 @@ NEWTON_BATCH = 32
 MODEL_BATCH = 4  # the most trials from one fit
 SURROGATE_POINTS = 96
 SURROGATE_CANDIDATES = 256
+GAUSSIAN_SAMPLES, GAUSSIAN_BATCH = 192, 64  # the most in a generation, and in one batch of it
 EVOLUTION_MEMBERS = 288
 EVOLUTION_WITNESSES = 8  # the best members, which are tested for crowding towards the bounds
 EVOLUTION_TRIALS = 64  # in a batch
@@ -20,11 +21,13 @@ MIRRORED_GROUP = 32  # neighbouring coordinates that adapt their scales together
 BLOCK = 24  # rows that a CPU evaluates at once: a generation of the mirrored search
 NARROW_BLOCK, NARROW_BLOCK_LIMIT = 12, 11  # the same, up to that many coordinates
 LINE_LENGTHS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)  # of one line search, in units of the Newton step
-MERGED_SHARES = (1.0, 0.4, 0.15, 0.05)  # of the helpful changes, in each row of a merge
 
 
 class Tuning(NamedTuple):
-    """A paragraph for each search. Distances are in box widths, and a face is a bound."""
+    """A paragraph for each search, and one for the wide form.
+
+    Distances are in box widths, and a face is a bound.
+    """
 
     start_share: float = 0.03
     start_least: float = 4
@@ -102,7 +105,11 @@ class Tuning(NamedTuple):
     coordinates_starts: float = 3
     coordinates_patience: float = 400
     coordinates_first_scale: float = 0.05
-    coordinates_shrink: float = 0.7
+    coordinates_short_jumps: float = 0.75
+    coordinates_after_jump: float = 0.1
+    coordinates_growth: float = 1.5
+    coordinates_shrink: float = 0.15
+    coordinates_finest: float = 100
 
     gaussian_step: float = 0.1
     gaussian_step_if_many: float = 0.25
@@ -134,6 +141,9 @@ class Tuning(NamedTuple):
     mirrored_turn: float = 0.5
     mirrored_step: float = 0.1
     mirrored_probe: float = 0.5
+    mirrored_closing_in: float = 0
+    mirrored_first_move: float = 0.8
+    mirrored_first_parents: float = 0.06
     mirrored_pace: float = 1.7
     mirrored_learning: float = 1
     mirrored_daring: float = 0.25
@@ -211,6 +221,40 @@ class Tuning(NamedTuple):
     evolution_top_on_faces: float = 0.5
     evolution_least_on_faces: float = 0.9
 
+    brief_below_steps: float = 20
+    opening_sweeps: float = 2
+    opening_iterations: float = 10
+    opening_descent: float = 0.012
+    opening_descent_most: float = 0.6
+    opening_turn: float = 0.4
+    global_least: float = 1000
+    global_least_steps: float = 500
+    global_reserve: float = 0.4
+    global_shortest: float = 150
+    global_turn: float = 0.8
+    global_longest: float = 100
+    global_later: float = 10
+    restart_local: float = 0.5
+    restart_generations: float = 8
+    restart_most_samples: float = 300
+    spare_finest: float = 1e-4
+
+
+WIDE_FORM = Tuning(outclassed=30)
+
+# What changes for a run of the wide form with very few steps.
+BRIEF: dict[str, Any] = {
+    "mirrored_step": 0.13,
+    "mirrored_step_if_open": 0.7,
+    "mirrored_pace": 2.4,
+    "mirrored_learning": 0.2,
+    "mirrored_retreat": 0.3,
+    "mirrored_greed": 6,
+    "mirrored_closing_in": 0.3,
+    "mirrored_rugged_lead": 0.65,
+    "mirrored_smooth_lead": 0.95,
+    "mirrored_roaming": math.inf,
+}
 
 UNDER_NOISE = Tuning(
     wide_first_turn=1.0,

@@ -16,6 +16,7 @@ import numpy as np
 import arq2_jax as aj
 from arq2_jax.machine import usable_cores
 from arq2_jax.result import points_as_numbers
+from arq2_jax.run.options import CallOptions
 from arq2_jax.storage.checkpoint import AnotherCallError
 from arq2_jax.study import store
 from arq2_jax.study.results import Cell, Protocol, Setup, Study
@@ -34,6 +35,7 @@ def run(
     folder: str | os.PathLike[str] | None = None,
     seeds: int | Iterable[int] = 30,
     budget: int = 150_000,
+    batch: int | None = None,
     history: int = 100,
     time_limit: float | None = None,
     progress: bool = False,
@@ -50,6 +52,7 @@ def run(
             that share a folder share its cells.
         seeds: A count n, for the seeds 0 to n − 1, or the seeds themselves.
         budget: Evaluations for each run.
+        batch: The points in every step, as in `minimize`. It is stored with these methods' labels.
         history: How many points of each run's convergence to keep.
         time_limit: Start no further cell after this many seconds; the rest stay `pending`.
         progress: Write a line to stderr for each cell, with the time left.
@@ -62,7 +65,11 @@ def run(
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
     protocol = checked_protocol(seeds, budget, history)
     solvers, objectives = labelled_methods(methods), _labelled_objectives(problems)
-    method_setups = {label: setups.of_method(method) for label, method in solvers.items()}
+    if (batch := CallOptions(batch=batch).batch) is not None:
+        for method in solvers.values():
+            method.with_batch(batch)  # It raises if the method cannot take it.
+    method_setups = {label: setups.of_method(method, batch) for label, method in solvers.items()}
+    options = {label: _options(method, protocol, batch) for label, method in solvers.items()}
     problem_setups = {label: setups.of_objective(each) for label, each in objectives.items()}
 
     root = None if folder is None else Path(folder)
@@ -85,7 +92,7 @@ def run(
             setup = {"method": method_setups[method], "problem": problem_setups[problem]}
             try:
                 cell = _run_cell(
-                    method, solvers[method], objectives[problem], protocol, setup, root
+                    method, options[method], objectives[problem], protocol, setup, root
                 )
             except Exception as error:
                 cause = study.failures[method, problem] = _one_line(error)
@@ -108,7 +115,7 @@ def run(
         deadline=deadline,
         width=min(usable_cores(), _COMPILERS),
         program=lambda key: (jax.tree.structure(solvers[key[0]]), id(objectives[key[1]].fun)),
-        compile_cell=lambda key: objectives[key[1]].compile(**_options(solvers[key[0]], protocol)),
+        compile_cell=lambda key: objectives[key[1]].compile(**options[key[0]]),
     )
     with contextlib.closing(turns):
         for key in turns:
@@ -136,24 +143,24 @@ def _one_line(error: BaseException) -> str:
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]])
 
 
-def _options(method: Any, protocol: Protocol) -> dict[str, Any]:
+def _options(method: Any, protocol: Protocol, batch: int | None) -> dict[str, Any]:
     return {
         "method": method,
         "seed": list(protocol.seeds),
         "history": protocol.history,
         "budget": protocol.budget,
+        "batch": batch,
     }
 
 
 def _run_cell(
     label: str,
-    method: Any,
+    options: dict[str, Any],
     objective: Objective,
     protocol: Protocol,
     setup: dict[str, Setup],
     root: Path | None,
 ) -> Cell:
-    options = _options(method, protocol)
     traced = objective.compile(**options)
     in_process = traced and jax.default_backend() == "cpu"
     files: Any = (

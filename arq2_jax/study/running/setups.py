@@ -25,8 +25,9 @@ from arq2_jax.study.running.variants import changed_settings
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
-def of_method(method: Any) -> Setup:
-    return {"name": method.name, "settings": method.settings(), "changed": changed_settings(method)}
+def of_method(method: Any, batch: int | None = None) -> Setup:
+    settings = {"settings": method.settings(), "changed": changed_settings(method)}
+    return {"name": method.name, **settings, "batch": batch}
 
 
 def of_objective(objective: Objective) -> Setup:

@@ -17,7 +17,14 @@ from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing,
 from arq2_jax.methods.plus.tuning import EVOLUTION_MEMBERS
 from arq2_jax.operators.order import better, gain
 from arq2_jax.operators.population import Population, pick
-from arq2_jax.operators.ranking import count_before, count_true, indices, last_in_slot
+from arq2_jax.operators.ranking import (
+    COUNTING_LIMIT,
+    count_before,
+    count_true,
+    indices,
+    last_in_slot,
+    rank,
+)
 from arq2_jax.operators.reductions import largest, totals
 
 
@@ -51,7 +58,7 @@ def _unseeded(turn: Turn, points: Array, wanted: Array) -> Evolution:
 
 
 def _blank(turn: Turn) -> Evolution:
-    members = min(20 * turn.dim + 24, EVOLUTION_MEMBERS)
+    members = max(min(20 * turn.dim + 24, EVOLUTION_MEMBERS), turn.wide * turn.rows)
     return _unseeded(turn, jnp.tile(turn.best.points, (members, 1)), jnp.int32(0))
 
 
@@ -75,6 +82,9 @@ def _placed(old: Population, rows: Population, own: Array, theirs: Array) -> Pop
 
 def merged(elite: Population, rows: Population, won: Array) -> Population:
     """The sorted elite with the winners in their places. A tie goes to the newer point."""
+    if len(won) > COUNTING_LIMIT:
+        everyone = joined(rows._replace(score=rows.score.worst_unless(won)), elite)
+        return everyone.take(rank(everyone.score).order[: len(elite.points)])
     number, slots = indices(len(won)), indices(len(elite.points))
     trial, other = rows.score.take(jnp.s_[:, None]), rows.score.take(jnp.s_[None, :])
     ahead = jnp.where(number < number[:, None], ~better(trial, other), better(other, trial))
@@ -121,7 +131,7 @@ def _learn(turn: Turn, evolution: Evolution, told: Told) -> Evolution:
 
     changed = told.points != pick(evolution.newest.points, targets)
     error = _crossover_error(evolution, changed, gain(told.score, rivals))
-    part = jnp.where(seeding, 0, tried.astype(turn.dtype) / evolution.size)  # of a generation
+    part = jnp.where(seeding, 0, tried.astype(turn.dtype) / evolution.size).clip(max=1)
     success = winners.astype(turn.dtype) / jnp.maximum(tried, 1)
     left, fewest = jnp.clip(turn.left / turn.allowance, 0, 1), tuning.evolution_fewest
     size = (fewest + 0.5 + (evolution.first_size - fewest) * left).astype(jnp.int32)

@@ -46,11 +46,11 @@ def propose(turn: Turn, evolution: Evolution) -> tuple[Array, Array]:
     trials = jnp.where(_crossed(turn, evolution, kinds), mutants, parents)
     seeding = evolution.missing > 0
     count = jnp.minimum(jnp.where(seeding, evolution.missing, evolution.size), len(own))
-    return jnp.where(seeding, anywhere, trials), count
+    return jnp.where(seeding, anywhere, trials), len(own) if turn.wide else count
 
 
 def _rows(turn: Turn) -> int:
-    return min(EVOLUTION_TRIALS, turn.rows)
+    return turn.rows if turn.wide else min(EVOLUTION_TRIALS, turn.rows)
 
 
 def _anywhere(turn: Turn, evolution: Evolution) -> Array:
