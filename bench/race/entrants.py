@@ -98,7 +98,6 @@ def run_ours(name: str, referee: Referee, task: Task) -> None:
 
 PEERS: dict[str, Entrant] = {
     "BIPOP-CMA-ES": run_cma,
-    "IPOP-CMA-ES-50": partial(run_cma, bipop=False, popsize=50),
     "RCMAES": partial(run_minion, "RCMAES"),
     "jSO": partial(run_minion, "jSO"),
     "ARRDE": partial(run_minion, "ARRDE"),
@@ -110,7 +109,11 @@ PEERS: dict[str, Entrant] = {
     "TPE": run_tpe,
 }
 OURS: dict[str, Entrant] = {name: partial(run_ours, name) for name in ("arq2+", "arq2")}
+WIDE: dict[str, Entrant] = {
+    "arq2+/50": partial(run_ours, "arq2+/50"),
+    "IPOP-CMA-ES-50": partial(run_cma, bipop=False, popsize=50),
+}
 ABLATED: dict[str, Entrant] = {name: partial(run_ours, name) for name in ABLATIONS}
-ENTRANTS = OURS | PEERS | ABLATED
+ENTRANTS = OURS | PEERS | WIDE | ABLATED
 # These never look at the budget, so one long run gives the result of every shorter one.
 BUDGET_BLIND = {"BIPOP-CMA-ES", "IPOP-CMA-ES-50", "SLSQP", "COBYQA", "lq-CMA-ES", "TPE"}

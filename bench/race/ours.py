@@ -35,14 +35,16 @@ def _evaluate(rows: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @partial(jax.jit, static_argnums=0)
 def _solve(name: str, numbers: jax.Array, lower: Any, upper: Any, seed: Any, budget: Any) -> Any:
-    method = tuned(Tuning(*numbers)) if name == "arq2+" else resolve(name)
+    plain, _, batch = name.partition("/")
+    method = tuned(Tuning(*numbers)) if name == "arq2+" else resolve(plain)
+    method = method.with_batch(int(batch)) if batch else method
     box = Box.between(lower, upper)
     state = method.initial_state(jax.random.key(seed), box, budget, constrained=False)
     return solve(method, state, _evaluate).nfev
 
 
 def run(name: str, referee: Any, lower: Any, upper: Any, seed: int, tuning: Any = None) -> None:
-    """`name` is that of a method, or of an ablation of arq2+."""
+    """`name` is that of a method, or of an ablation of arq2+. "arq2+/50" is with batch=50."""
     numbers = np.array(tuning or ABLATIONS.get(name, Tuning()), float)
     _referees[:] = [referee]
     method = "arq2+" if name in ABLATIONS else name
