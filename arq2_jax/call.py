@@ -49,7 +49,7 @@ class Call:
         if options.method is None and (method := stored_method(path_of(options))):
             options = options.but(method=method)
         if (stored := stored_call(path_of(options))) and options.batch is None:
-            options = options.but(batch=stored.get("batch"))
+            options = options.but(batch=stored.get("batch") or 0)
         self.fun, self.options = checks.function("fun", fun), options
         self.dtype = options.dtype
         if self.dtype is None:
@@ -90,7 +90,7 @@ class Call:
                     part.check(space.lower if space.x0 is None else space.x0[0])
             aux = None
             if options.has_aux and not isinstance(fun, Host):
-                aux = prepare_aux(fun, options.args, self.layout, noisy=options.noisy)
+                aux = prepare_aux(fun, options.args, self.layout, noisy=job.noisy)
         given = options, self.job, self.layout, self.scorer, aux
         self._results = ResultBuilder(*given, self.situation.dtype_fits, isinstance(fun, Host))
 
@@ -120,7 +120,7 @@ class Call:
             options.args,
             self.layout,
             noisy=options.noisy,
-            polish=options.polish,
+            polish=bool(options.polish),
             has_aux=options.has_aux,
             maximize=options.maximize,
             least_squares=options.least_squares,

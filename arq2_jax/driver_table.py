@@ -141,4 +141,6 @@ def is_small(job: Job) -> bool:
     fits = job.method.size(dim) * dim <= LARGEST_POPULATION
     fits &= sum(size or 0 for size in job.sizes) <= LARGEST_POPULATION
     fits &= max(int(job.budget), len(job.marks)) <= LARGEST_BUDGET
+    # The training strategy needs whole batches: one key for all, and few passes over its arrays.
+    fits &= not job.method.recommends
     return fits and not job.polish and default_device().platform == "cpu"

@@ -188,7 +188,7 @@ class ARQ2Plus(distribution.DistributionBasedAlgorithm):
         budget: int,
         lower: Any = None,
         upper: Any = None,
-        noisy: bool = False,
+        noisy: bool | str = False,
         metrics_fn: Callable[..., Any] = distribution.metrics_fn,
     ) -> None:
         super().__init__(population_size, solution, metrics_fn=metrics_fn)

@@ -74,7 +74,7 @@ class Optimizer:
         history: int = CallOptions.history,
         equality_tol: Any = CallOptions.equality_tol,
         integer: Any = CallOptions.integer,
-        noisy: bool = CallOptions.noisy,
+        noisy: bool | str = CallOptions.noisy,
     ) -> None:
         arguments = locals()
         with on_cpu():
@@ -98,7 +98,9 @@ class Optimizer:
         self._method, self._dtype = options.method_for(space), space.layout.dtype
         # Whether `tell` will bring constraints is not known yet; without, all are feasible.
         feasible = None if options.f0 is None else np.zeros(np.size(options.f0))
-        job = make_job(space, options, constrained=True, from_python=True, violation0=feasible)
+        job = make_job(
+            space, options, constrained=True, from_python=True, own_data=True, violation0=feasible
+        )
         self._tolerance, self._stored_terms = options.equality_tol, StoredTerms({})
         memory.runs_at_once(job, None, 1, default_device())
         self._layout, self._job = space.layout, jax.device_put(job.once_begun())
@@ -362,7 +364,8 @@ class Optimizer:
             path: A file from `save`.
             like: The bounds, the space or the `x0` that the run began with. It is needed only if
                 they hold more than plain data, such as named tuples: a file names no code to run.
-            method: The class of the method, or an object of it. It is needed only for your own.
+            method: The class of the method, or an object of it. It is needed only for your own,
+                and the object for one with an optax optimizer.
         """
         saved = optimizer_file.SavedOptimizer(checks.file("path", path), like, method)
         optimizer = cls.__new__(cls)

@@ -70,7 +70,7 @@ class AskTell:
             space = make_space(*self._bounds, options.x0, options.integer, dtype, options.scale)
             # Whether `tell` will bring constraints is not known yet; without, all are feasible.
             feasible = None if options.f0 is None else np.zeros(np.shape(options.f0))
-            job = make_job(space, options, constrained=True, violation0=feasible)
+            job = make_job(space, options, constrained=True, own_data=True, violation0=feasible)
         return job.trimmed(), space.layout
 
     def init(self, key: Any, x0: Any = None) -> AskTellState:
@@ -142,8 +142,7 @@ def _real(name: str, given: Any, size: int) -> Array:
 
 
 def _later_kind(job: Job) -> steps.StepKind:
-    _, kind = steps.kinds(job, finely=False)
-    return kind
+    return steps.StepKind(steps.Stage.BATCH if job.noisy else steps.Stage.SEARCH)
 
 
 @jax.jit
@@ -204,7 +203,7 @@ def ask_tell(
     tol: Any = CallOptions.tol,
     history: int = CallOptions.history,
     integer: Any = CallOptions.integer,
-    noisy: bool = CallOptions.noisy,
+    noisy: bool | str = CallOptions.noisy,
 ) -> AskTell:
     """The steps that `minimize` takes, for a loop of your own. It documents the arguments.
 

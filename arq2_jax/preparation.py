@@ -24,7 +24,7 @@ def prepare(
     args: tuple[Any, ...],
     layout: Layout,
     *,
-    noisy: bool,
+    noisy: bool | str,
     polish: bool,
     has_aux: bool = False,
     maximize: bool = False,
@@ -66,9 +66,9 @@ def prepare(
             )
         role = "residuals" if least_squares else "fun"
         kind = AuxCaller if has_aux else Caller
-        scorer = Scorer(kind(role, fun, args, layout))
+        scorer = Scorer(kind(role, fun, args, layout, seeded=noisy == "shared"))
     else:
-        scorer, loss = Scorer(None), fun
+        scorer, loss, noisy = Scorer(None), fun, bool(noisy)
         if least_squares:
             residuals = Partial(_first, fun) if has_aux else fun
             if masks := masks_in((fun, args)):

@@ -37,8 +37,8 @@ def minimize(
     equalities: Callable[..., Any] | None = CallOptions.equalities,
     equality_tol: Any = CallOptions.equality_tol,
     integer: Any = CallOptions.integer,
-    noisy: bool = CallOptions.noisy,
-    polish: bool = CallOptions.polish,
+    noisy: bool | str = CallOptions.noisy,
+    polish: Any = CallOptions.polish,
     has_aux: bool = CallOptions.has_aux,
     progress: bool = CallOptions.progress,
     callback: Callable[[Result], Any] | None = CallOptions.callback,
@@ -86,7 +86,9 @@ def minimize(
         equality_tol: How near: a number, or one for each equality.
         integer: Booleans shaped like the bounds: the coordinates that take whole values.
         noisy: The values are random. A JAX objective is then called as `fun(x, key, *args)`.
-        polish: `fun` is differentiable, and part of the budget may go to gradient steps.
+            With "shared", the points of a batch get one key, or a host objective one seed.
+        polish: `fun` is differentiable, and part of the budget may go to gradient steps: those of
+            L-BFGS for True, or of an optax optimizer.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of `result.x`.
         progress: Show a progress bar.
         callback: Gets the `Result` so far after every batch, and returns true to stop: one truth

@@ -63,6 +63,7 @@ def main() -> None:
         "--repeats", type=int, default=5, help="timings, of which the median counts"
     )
     parser.add_argument("--peers", nargs="+", choices=contenders.PEERS, default=[*contenders.PEERS])
+    parser.add_argument("--method", default="arq2", help="ours")
     options = parser.parse_args()
     with fresh_process() as process:
         if error := process.submit(contenders.use_jax_on, options.device).exception():
@@ -72,7 +73,9 @@ def main() -> None:
 
     ratios: dict[str, list[float]] = {name: [] for name in (*options.peers, ALONE)}
     for work in WORKLOADS:
-        figures = measure(work, options.peers, options.device, options.repeats)
+        figures = measure(
+            work._replace(method=options.method), options.peers, options.device, options.repeats
+        )
         header = ["", "compile (s)", "run (s)", "peak (MiB)", "mean value", "our time to it (s)"]
         print_table(work.name, header, [[name, *row] for name, row in figures.items()])
         for name, column in ratios.items():

@@ -42,6 +42,7 @@ class Workload(NamedTuple):
     low: float
     high: float
     dtype: Any = np.float64
+    method: str = "arq2"
 
     @property
     def name(self) -> str:
@@ -56,7 +57,7 @@ class Workload(NamedTuple):
     def solve(self, **options: Any) -> Any:
         import arq2_jax as aj
 
-        job = {"method": "arq2", "seed": range(RUNS), "budget": BUDGET, "dtype": self.dtype}
+        job = {"method": self.method, "seed": range(RUNS), "budget": BUDGET, "dtype": self.dtype}
         return aj.minimize(self.fun, *self.box, **job | options)
 
 

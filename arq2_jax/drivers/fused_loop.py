@@ -20,7 +20,8 @@ def take_step(
     if kind == steps.GRADIENT:
         return steps.descend(job, run, partial(evaluation.with_gradient, job, scorer, run.state))
     batch, detailed = steps.ask(job, run, kind), steps.detailed_rows(job, kind)
-    score, terms = evaluate(job, scorer, run.state, batch, detailed)
+    draws = steps.draws(job, run, kind, len(batch.rows))
+    score, terms = evaluate(job, scorer, run.state, batch, detailed, draws)
     found = Evaluation(score, terms, job.equality_tol)
     if detailed and kind.stage == steps.Stage.SEARCH:
         found = found._replace(jacobian=evaluation.jacobian(job, scorer, run.state, batch))

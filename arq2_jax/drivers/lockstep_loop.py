@@ -48,7 +48,7 @@ def stride_for(job: Job) -> int:
 
 
 def _are_in_step(job: Job) -> bool:
-    return job.method.fills_batches and not job.noisy
+    return job.method.fills_batches and (job.method.recommends or not job.noisy)
 
 
 def advance(runs: Run, job: Job, scorer: Scorer, evaluations: Array, *, stride: int) -> Run:

@@ -27,13 +27,21 @@ def progress_bar(driver: Driver, *, shown: bool) -> Iterator[Callable[[], None]]
     total, next_look = driver.count * budget, 0.0
 
     def look() -> tuple[int, str]:
-        nfev, status, best = driver.gathered(
-            lambda run: (run.state.nfev, run.status, run.state.best.score)
+        nfev, status, best, typical = driver.gathered(
+            lambda run: (
+                run.state.nfev,
+                run.status,
+                run.state.best.score,
+                run.noise and run.noise.typical,
+            )
         )
+        if typical is not None:  # The best single value is mostly luck.
+            best = best._replace(value=np.where(typical < np.inf, typical, best.value))
         done = np.where(status == Status.RUNNING, nfev, budget).sum(dtype=np.int64)
         feasible = True if best.violation is None else best.violation == 0
         least = best.value.min(initial=np.inf, where=feasible)
-        text = f"best {0 - least if driver.job.maximized else least:.8g}"
+        least = 0 - least if driver.job.maximized else least
+        text = f"best {least:.8g}" if typical is None else f"typical {least:.5g}"
         return min(int(done) + driver.uncounted(), total), text
 
     def update(*, last: bool = False) -> None:

@@ -65,7 +65,9 @@ def ask(jobs: Packed, runs: Packed, wanted: Array, *, kind: StepKind) -> tuple[P
         rows = jnp.concatenate(
             [batch.rows, jnp.broadcast_to(batch.rows[0], (extra, run.state.dim))]
         )
-        return batch, Work(*evaluation.inputs(job, run.state, rows, 0), batch.count)
+        keys = evaluation.keys_for(run.state, steps.draws(job, run, kind, len(rows)))
+        keys = None if keys is None else jnp.broadcast_to(keys, (len(rows), 2))
+        return batch, Work(job.snap(rows), keys, batch.count)
 
     def with_run(slot: Array, stack: tuple[Packed, Work]) -> tuple[Packed, Work]:
         batch, work = asked(slot)

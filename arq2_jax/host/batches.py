@@ -44,6 +44,7 @@ class OpenBatch:
 
     def __init__(self, entries: np.ndarray, points: Any) -> None:
         self.entries, self.points = entries, np.asarray(points)
+        self.draws = entries["number"] - 1  # the number of each point's key, under noise
         self.begun = False  # whether the traced functions have been evaluated
 
 

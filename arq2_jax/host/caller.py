@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import itertools
 import math
@@ -43,7 +44,11 @@ class CallResult(NamedTuple):
 class Caller:
     """Calls one `Host`, whose `role` is "fun" or a field of `Terms`. Workers start on first use."""
 
-    def __init__(self, role: str, host: Host, args: tuple[Any, ...], layout: Layout) -> None:
+    def __init__(
+        self, role: str, host: Host, args: tuple[Any, ...], layout: Layout, *, seeded: bool = False
+    ) -> None:
+        """A `seeded` function is called as `fun(x, seed, *args)`."""
+        self.seeded = seeded
         self.role, self.host, self.args, self.layout = role, host, args, layout
         self.tolerance: Any = None  # of equalities
         self.alone = True  # whether it is the only host function, so that no other runs meanwhile
@@ -57,7 +62,8 @@ class Caller:
     def check(self, row: np.ndarray) -> None:
         """Refuse a program that could not run at a point such as this."""
         if isinstance(self.host.fun, Command):
-            self.host.fun.check(self.layout.unflatten(row), self.layout.columns)
+            x = self.layout.unflatten(row)
+            self._function().check((x, 0) if self.seeded else x, self.layout.columns)
 
     @property
     def workers(self) -> pools.Workers:
@@ -66,8 +72,17 @@ class Caller:
             self._close_workers = weakref.finalize(self, _close_in, os.getpid(), self._workers)
         return self._workers
 
+    def _function(self) -> Any:
+        """The function for the workers. A seeded one takes the pair of x and its seed."""
+        fun = self.host.fun
+        if not self.seeded:
+            return fun
+        if isinstance(fun, Command):
+            return dataclasses.replace(fun, seeded=True)
+        return lambda pair, *args: fun(*pair, *args)  # A worker may lack this package.
+
     def _make_workers(self) -> pools.Workers:
-        fun, workers, timeout = self.host.fun, self.host.workers, self.host.timeout
+        fun, workers, timeout = self._function(), self.host.workers, self.host.timeout
         isolated = workers != 1 or not self.alone
         if isinstance(fun, Command):
             if isinstance(workers, int | ThreadPoolExecutor):
@@ -105,7 +120,11 @@ class Caller:
         self.workers.refresh()
 
     def start(
-        self, points: np.ndarray, label: pools.Label, done: Callable[[CallResult], Any]
+        self,
+        points: np.ndarray,
+        label: pools.Label,
+        done: Callable[[CallResult], Any],
+        seeds: np.ndarray | None = None,
     ) -> None:
         """Make one call. `done` runs in the thread in which it ends."""
 
@@ -119,13 +138,17 @@ class Caller:
                 numbers, terms = [math.nan] * len(points), []
             done(CallResult(numbers, error, seconds, terms))
 
-        self.workers.start(self._argument(points), label, ended)
+        x = self._argument(points)
+        if self.seeded:
+            seeds = np.full(len(points), label[-1]) if seeds is None else seeds
+            x = x, seeds if self.host.vectorized else int(seeds[0])
+        self.workers.start(x, label, ended)
 
     @property
     def is_plain(self) -> bool:
         """Whether each call runs in this thread and gives one value, so that `call_plain` works."""
         here = isinstance(self.workers, pools.InThisThread) and not self.host.vectorized
-        return here and self.role == "fun" and type(self) is Caller
+        return here and self.role == "fun" and not self.seeded and type(self) is Caller
 
     def call_plain(
         self, points: np.ndarray, values: list[float], seconds: float = math.inf

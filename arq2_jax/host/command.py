@@ -36,6 +36,7 @@ class Command:
     arguments: tuple[str, ...]
     timeout: float | None
     pattern: re.Pattern[str] | None = None
+    seeded: bool = False  # It gets the pair of a point and a seed, for which `{seed}` stands.
 
     @property
     def __name__(self) -> str:
@@ -85,7 +86,13 @@ class Command:
 
     def filled(self, x: Any) -> tuple[list[str], set[str]]:
         """The arguments for a point, and the names that they use."""
-        values = dict(named_parts(x))
+        values = dict(named_parts(x[0] if self.seeded else x))
+        if self.seeded:
+            if "seed" in values:
+                raise ValueError(
+                    'command: noisy="shared" needs the name seed; rename that variable'
+                )
+            values["seed"] = x[1]
         used = set()
 
         def known(name: str) -> str | None:
@@ -117,7 +124,7 @@ class Command:
     def check(self, x: Any, variables: list[str]) -> None:
         """Check that the program exists, and gets every variable of a point like `x`."""
         arguments, used = self.filled(x)
-        for variable in variables:
+        for variable in variables + ["seed"] * self.seeded:
             if not any(re.match(rf"{re.escape(name)}($|[.\[])", variable) for name in used):
                 raise ValueError(
                     f"command: no argument holds {{{variable}}}, so the program would never see it"

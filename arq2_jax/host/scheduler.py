@@ -21,7 +21,6 @@ from arq2_jax.host.session import Session
 from arq2_jax.host.stored_terms import by_point
 from arq2_jax.methods.base import State
 from arq2_jax.operators.order import total_violation
-from arq2_jax.operators.ranking import indices
 from arq2_jax.operators.terms import Terms
 from arq2_jax.run import evaluation
 
@@ -47,8 +46,8 @@ class Stages:
         if any(self._traced):
             job, entries = session.job, open_batch.entries
             state = session.run.state if job.noisy and self._traced.value else None
-            before = np.int32(entries["number"][0] - 1)
-            given = self._traced, job.equality_tol, open_batch.points, state, before
+            draws = np.resize(open_batch.draws, len(open_batch.points)).astype(np.int32)
+            given = self._traced, job.equality_tol, open_batch.points, state, draws
             found = compiled(_traced_rows, *given, keep=(PAIRWISE_SUMS,))(*given)
             value, violation, terms = jax.tree.map(lambda x: np.asarray(x)[: len(entries)], found)
             if value is not None:
@@ -65,12 +64,12 @@ class Stages:
 
 
 def _traced_rows(
-    scorer: Scorer, tolerance: Array | None, points: Array, state: State | None, before: Array
+    scorer: Scorer, tolerance: Array | None, points: Array, state: State | None, draws: Array
 ) -> tuple[Array | None, Array, Terms]:
-    """`state` supplies the keys of a noisy function, after `before` evaluations."""
+    """`state` supplies the keys of a noisy function, whose numbers are `draws`."""
 
-    def at_point(point: Array, row: Array) -> tuple[Array | None, Array, Terms]:
-        key = None if state is None else evaluation.noise_key(state, "noise", before + row)
+    def at_point(point: Array, draw: Array) -> tuple[Array | None, Array, Terms]:
+        key = None if state is None else evaluation.noise_key(state, "noise", draw)
         terms, violation = scorer.terms_at(point, key), jnp.zeros((), point.dtype)
         if scorer.violation is not None:
             violation = scorer.violation(point, None)
@@ -78,7 +77,7 @@ def _traced_rows(
             violation += total_violation(terms.as_inequalities(tolerance)["equalities"])
         return scorer.value and scorer.value(point, key), violation, terms
 
-    return jax.vmap(at_point)(points, indices(len(points)))
+    return jax.vmap(at_point)(points, draws)
 
 
 class Scheduler:
@@ -227,10 +226,10 @@ class Scheduler:
         if sub_batch.places:
             self._busy[stage] += 1
             label = index, int(open_batch.entries["number"][sub_batch.places[0]])
+            done = self._recorder.on_result(index, stage, sub_batch)
+            seeds = session.seeds(sub_batch) if caller.seeded else None
             try:
-                caller.start(
-                    sub_batch.points, label, self._recorder.on_result(index, stage, sub_batch)
-                )
+                caller.start(sub_batch.points, label, done, seeds)
             except KeyboardInterrupt as interrupt:
                 raise caller.annotated(interrupt, sub_batch.points) from None
         return True

@@ -30,6 +30,7 @@ from arq2_jax.host.stepper import (
 from arq2_jax.host.stored_terms import StoredTerms
 from arq2_jax.run.job import Job
 from arq2_jax.run.late_results import counted, is_closing, uncounted
+from arq2_jax.run.noise import shared_draws
 from arq2_jax.run.steps import Run, Stage
 
 # Results to wait for, per pending point, before a batch goes on without its slowest calls. A
@@ -162,6 +163,8 @@ class Session:
         count = len(real_points(asked))
         rows = np.asarray(asked.batch.rows if count else asked.points)[:count]
         batch = OpenBatch(self._entries(first, rows), asked.points)
+        if self.job.shared and count:
+            batch.draws = first - 1 + self._shared_draws(asked)[:count]
         self._issued = first + count - 1
         if len(recalled):
             own, later = (recalled[(recalled["number"] > self._issued) == side] for side in (0, 1))
@@ -181,6 +184,18 @@ class Session:
         self._missing, self._heard, self._on_target = self._queue(batch), 0, False
         if not self.running:
             self.queues = [collections.deque() for _ in range(_STAGES)]
+
+    def _shared_draws(self, asked: Asked) -> np.ndarray:
+        if asked.kind is None or asked.kind.stage != Stage.NOISE:
+            return np.zeros(len(asked.points), int)
+        return np.asarray(call_compiled(shared_draws, self.job, asked.run.state, asked.run.noise))
+
+    def seeds(self, sub_batch: SubBatch) -> np.ndarray:
+        """An integer below 2³¹ for each point, the same for those that share their data."""
+        words = np.ravel(self.run.state.source.words).tolist()
+        draws = sub_batch.open_batch.draws.take(sub_batch.places).tolist()
+        found = [np.random.SeedSequence([*words, draw]).generate_state(1)[0] for draw in draws]
+        return np.array(found, np.int64) >> 1
 
     def _entries(self, first: int, rows: np.ndarray) -> np.ndarray:
         entries = np.zeros(len(rows), self._type)
@@ -346,7 +361,7 @@ class Session:
             run, others = asked.run, others[:0]
         elif len(own) and not self._measuring:
             told = (np.where(ended, own[name], np.nan) for name in ("value", "violation"))
-            run = uncounted(tell(*told).run, before)
+            run = uncounted(job, tell(*told).run, before)
         else:
             run = before
         return self._stepper.ask(job, self._counted(run, every, others))

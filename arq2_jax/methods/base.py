@@ -193,8 +193,8 @@ class Method(Settings, abc.ABC):
         """The rows that a CPU evaluates at once. None derives them from `usual_count`."""
         return None
 
-    def under_noise(self) -> "Method":
-        """The variant that `noisy=True` runs."""
+    def under_noise(self, dim: int, *, shared: bool) -> "Method":
+        """The variant for a noisy objective. If `shared`, the points of a batch have one key."""
         return self
 
     def with_batch(self, batch: int) -> "Method":
@@ -207,6 +207,15 @@ class Method(Settings, abc.ABC):
                 f"batch={batch} is also the population's size, so leave out population_size={size}"
             )
         return dataclasses.replace(self, population_size=batch)  # type: ignore[call-arg]
+
+    def default_batch(self, budget: int | None, dim: int, *, noisy: bool) -> int | None:
+        """The `batch` on any device, if a call gives none. A traced budget is None."""
+        return None
+
+    @property
+    def recommends(self) -> bool:
+        """Whether `best` is its own estimate under noise, which needs no refresh and no race."""
+        return False
 
     def accelerator_batch(self, budget: int, dim: int) -> int | None:
         """The `batch` for runs in lockstep if a call gives none. None keeps the method as it is."""

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from arq2_jax.operators.optax_rule import UpdateRule
+
 
 class _Rule(NamedTuple):
     low: float
@@ -30,6 +32,9 @@ class _Rule(NamedTuple):
         low = f"above {self.low}" if self.above_low else f"at least {self.low}"
         high = "" if self.high == math.inf else f" and at most {self.high}"
         return f"a {'whole' if self.whole else 'finite'} number, {low}{high}"
+
+
+_OPTIMIZER = _Rule(0, 0, static=True, whole=False, above_low=False, why="optax")
 
 
 def setting(
@@ -51,6 +56,11 @@ def setting(
         low, min(high, 2**31 - 1) if whole and not static else high, static, whole, above_low, why
     )
     return dataclasses.field(default=default, metadata={"rule": rule})
+
+
+def optimizer_setting() -> Any:
+    """A field that holds an optax optimizer, or None. It is kept as an `UpdateRule`."""
+    return dataclasses.field(default=None, metadata={"rule": _OPTIMIZER})
 
 
 def ceil_share(fraction: float, size: int) -> int:
@@ -78,8 +88,9 @@ class Settings:
                 object.__setattr__(self, field.name, _checked(name, value, field.metadata["rule"]))
 
     def settings(self) -> dict[str, Any]:
-        """Every setting by name."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """Every setting by name. An optimizer is given as text."""
+        named = ((field.name, getattr(self, field.name)) for field in dataclasses.fields(self))
+        return {name: repr(x) if isinstance(x, UpdateRule) else x for name, x in named}
 
     def is_valid(self) -> Array:
         """Whether the traced settings, which could not be checked up front, are in range."""
@@ -120,6 +131,8 @@ class Settings:
 
 
 def _checked(name: str, value: Any, rule: _Rule) -> Any:
+    if rule is _OPTIMIZER:
+        return UpdateRule.of(name, value)
     if isinstance(value, jax.core.Tracer):
         if rule.static:
             raise TypeError(f"{name} fixes a shape, so it cannot be traced; pass a Python number")

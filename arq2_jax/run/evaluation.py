@@ -11,7 +11,6 @@ from arq2_jax.compile.tracing import Scorer
 from arq2_jax.methods.base import Batch, State
 from arq2_jax.operators.control import materialized
 from arq2_jax.operators.order import Score, total_violation
-from arq2_jax.operators.ranking import indices
 from arq2_jax.operators.terms import Terms
 from arq2_jax.run.job import Job
 
@@ -43,23 +42,24 @@ def _violation(job: Job, objective: Scorer, point: Array, terms: Terms) -> Array
     return functools.reduce(jnp.add, parts) if parts else None
 
 
-def inputs(job: Job, state: State, rows: Array, first: Array | int) -> tuple[Array, Array | None]:
-    """The points and the keys' data for `rows`, which start at row `first` of their batch."""
-    if not job.noisy:
-        return job.snap(rows), None
-    numbers = state.nfev + first + indices(len(rows))
-    keys = jax.vmap(functools.partial(noise_key, state, "noise"))(numbers)
-    return job.snap(rows), jax.random.key_data(keys)
+def keys_for(state: State, draws: Array | None) -> Array | None:
+    """The data of the keys with these numbers, from `steps.draws`."""
+    if draws is None:
+        return None
+    key = functools.partial(noise_key, state, "noise")
+    return jax.random.key_data(jax.vmap(key)(draws) if draws.ndim else key(draws))
 
 
 def scores(
     job: Job, objective: Scorer, points: Array, keys: Array | None, detailed: int
 ) -> tuple[Score, Terms]:
+    """With one key for all points, what depends on it alone, such as a minibatch, is made once."""
+
     def at_point(point: Array, words: Array | None) -> tuple[Score, Terms]:
         score, terms = _at_point(job, objective, point, None if words is None else _as_key(words))
         return score, terms if detailed else Terms()
 
-    return jax.vmap(at_point)(points, keys)
+    return jax.vmap(at_point, (0, None if keys is None or keys.ndim == 1 else 0))(points, keys)
 
 
 def blank(job: Job, rows: int, block: int, detailed: int) -> tuple[Score, Terms]:
@@ -74,14 +74,16 @@ def blank(job: Job, rows: int, block: int, detailed: int) -> tuple[Score, Terms]
 
 
 def all_rows(
-    job: Job, objective: Scorer, state: State, batch: Batch, detailed: int
+    job: Job, objective: Scorer, state: State, batch: Batch, detailed: int, draws: Array | None
 ) -> tuple[Score, Terms]:
     """Padding and all, in one piece: the form for `vmap`."""
-    return scores(job, objective, *inputs(job, state, materialized(batch.rows), 0), detailed)
+    return scores(
+        job, objective, job.snap(materialized(batch.rows)), keys_for(state, draws), detailed
+    )
 
 
 def real_rows(
-    job: Job, objective: Scorer, state: State, batch: Batch, detailed: int
+    job: Job, objective: Scorer, state: State, batch: Batch, detailed: int, draws: Array | None
 ) -> tuple[Score, Terms]:
     """Little more than the real rows, a block at a time: the form for a CPU core.
 
@@ -101,7 +103,10 @@ def real_rows(
             )
 
         block = lax.dynamic_slice_in_dim(batch.rows, first, size, allow_negative_indices=False)
-        scored = scores(job, objective, *inputs(job, state, block, first), detailed)
+        own = draws
+        if draws is not None and draws.ndim:
+            own = lax.dynamic_slice_in_dim(draws, first, size, allow_negative_indices=False)
+        scored = scores(job, objective, job.snap(block), keys_for(state, own), detailed)
         return jax.tree.map(written, found, scored)
 
     size = job.method.block_rows(state.dim)
@@ -117,7 +122,7 @@ def real_rows(
     size = block_size(usual, rows) if size is None else min(size, rows)
     size = max(min(size, _MOST_RESIDUALS // (job.sizes.residuals or 1)), 1)
     if job.method.fills_batches and size == rows:
-        return all_rows(job, objective, state, batch, detailed)
+        return all_rows(job, objective, state, batch, detailed, draws)
     return lax.while_loop(
         lambda carry: carry[0] < batch.count,
         lambda carry: (

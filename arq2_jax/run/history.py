@@ -46,15 +46,18 @@ def is_behind(job: Job, history: History, state: State) -> Array:
     return (history.filled <= last) & (mark <= state.nfev)
 
 
-def record(job: Job, history: History, stretch: Stretch, state: State, info: Info) -> History:
-    """Write the marks that `stretch` passed. Only a window of a long history is touched."""
+def record(
+    job: Job, history: History, stretch: Stretch, state: State, info: Info, level: Array | None
+) -> History:
+    """Write the marks that `stretch` passed, with `level` if there is one, as under noise.
+
+    Only a window of a long history is touched.
+    """
     size = min(len(job.marks), len(stretch.values))
     start = jnp.minimum(history.filled, len(job.marks) - size)
     marks = lax.dynamic_slice_in_dim(_distinct_marks(job), start, size)
     passed = (marks > stretch.nfev) & (marks <= state.nfev)
-    if job.noisy:
-        best = state.best.score.feasible_value
-    else:
+    if (best := level) is None:
         best = jnp.minimum(stretch.best, _least_of_first(stretch.values, marks - stretch.nfev))
 
     def write(column: Array, entry: Array) -> Array:

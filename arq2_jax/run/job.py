@@ -8,6 +8,7 @@ from jax import Array
 
 from arq2_jax.methods.base import Method
 from arq2_jax.operators.box import Box
+from arq2_jax.operators.optax_rule import UpdateRule
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.terms import Terms
 from arq2_jax.space.region import Region
@@ -55,6 +56,10 @@ class Job:
     sizes: Terms = dataclasses.field(metadata={"static": True})
     batch: int | None = dataclasses.field(metadata={"static": True})  # The method has it too.
     noisy: bool = dataclasses.field(metadata={"static": True})
+    shared: bool = dataclasses.field(metadata={"static": True})  # a batch's points share their data
+    # The user draws the data, and not from our keys, so a shared batch is one draw of the noise.
+    own_data: bool = dataclasses.field(metadata={"static": True})
+    polisher: UpdateRule | None = dataclasses.field(metadata={"static": True})  # None is L-BFGS
     polish: bool = dataclasses.field(metadata={"static": True})
     counts_failures: bool = dataclasses.field(metadata={"static": True})
     # Inside a run, values are always minimized: these are the negated values of the user.

@@ -17,9 +17,10 @@ from arq2_jax.run.job import Job
 from arq2_jax.run.steps import Run
 
 
-def uncounted(told: Run, before: Run) -> Run:
+def uncounted(job: Job, told: Run, before: Run) -> Run:
     """`before` with the method's state after an incomplete batch. `counted` does the counting."""
-    state = told.state._replace(nfev=before.state.nfev, best=before.state.best)
+    best = (told if job.method.recommends else before).state.best
+    state = told.state._replace(nfev=before.state.nfev, best=best)
     return before._replace(state=state)
 
 
@@ -33,6 +34,8 @@ def counted(job: Job, run: Run, evaluated: Population, count: Array) -> Run:
     state, score = run.state, Score.of(*evaluated.score)
     leader = evaluated._replace(score=score).take(best_index(score))
     wins = better(leader.score, state.best.score) & jnp.logical_not(is_closing(run))
+    if job.method.recommends:  # A lucky value must not replace its answer.
+        wins &= state.best.score.feasible_value == jnp.inf
     # Without any finite value, the best point must still be one that was evaluated.
     wins |= (state.nfev == 0) & ~better(state.best.score, leader.score)
     state = state._replace(best=state.best.replaced(wins, leader))

@@ -6,9 +6,12 @@ A noisy run has three stages.
    stays. It also stores the population's centre, in which the noise of single members averages out.
 2. A race between those centres and the best members, which re-evaluates ever fewer of them.
 3. The estimate: fresh evaluations of the winner, which are free of selection bias.
+
+A method that `recommends` its own answer has no refresh and no race.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,8 +44,15 @@ class Noise(NamedTuple):
     squares: Array  # the sum of squared deviations from the mean
 
 
-def _estimate_size(budget: Array) -> Array:
-    return jnp.clip(budget // 50, jnp.minimum(32, (budget + 1) // 4), 1000)
+def _estimate_size(job: Job, budget: Array) -> Array:
+    size = jnp.clip(budget // 50, jnp.minimum(32, (budget + 1) // 4), 1000)
+    if job.shared and job.own_data:  # Each batch is one sample.
+        return jnp.maximum(size, jnp.minimum(budget // 10, 16 * job.method.size(len(job.lower))))
+    return size
+
+
+def _race_size(job: Job, budget: Array) -> Array:
+    return budget // 12 * (not job.method.recommends)
 
 
 def hurried_closing(nfev: int, entrants: int) -> int:
@@ -51,7 +61,9 @@ def hurried_closing(nfev: int, entrants: int) -> int:
 
 
 def search_budget(job: Job) -> Array:
-    budget = _in_whole_batches(job, job.budget - job.budget // 12 - _estimate_size(job.budget))
+    budget = _in_whole_batches(
+        job, job.budget - _race_size(job, job.budget) - _estimate_size(job, job.budget)
+    )
     return jnp.clip(budget, job.batch, job.budget) if job.method.fills_batches else budget
 
 
@@ -109,9 +121,9 @@ def schedule(
 
     room = job.budget - nfev
     early = nfev < state.budget
-    estimate = jnp.minimum(_estimate_size(jnp.where(early, nfev, job.budget)), room)
-    race = jnp.where(early, jnp.minimum(nfev // 12, room - estimate), room - estimate)
-    whole = _in_whole_batches(job, race)
+    estimate = jnp.minimum(_estimate_size(job, jnp.where(early, nfev, job.budget)), room)
+    race = jnp.where(early, jnp.minimum(_race_size(job, nfev), room - estimate), room - estimate)
+    whole = _in_whole_batches(job, race) * (not job.method.recommends)
     race, estimate = whole, estimate + race - whole
     race_end = jnp.where(closes_now, nfev + race, noise.race_end)
     estimate_end = jnp.where(closes_now, nfev + race + estimate, noise.estimate_end)
@@ -125,6 +137,13 @@ def schedule(
         samples=jnp.where(resumed, 0, noise.samples),
     )
     stale = nfev - noise.refreshed_at >= _REFRESH_PERIOD * job.method.live_size(state)
+    if job.method.recommends:  # Its own estimate stands in for a refresh.
+        stale &= ~(closing | closes_now)
+        noise = noise._replace(
+            typical=jnp.where(stale, state.best.score.feasible_value, noise.typical),
+            refreshed_at=jnp.where(stale, nfev, noise.refreshed_at),
+        )
+        stale = jnp.bool_(False)
     stage = jnp.where(
         closing | closes_now,
         jnp.where(nfev < noise.race_end, RACE, ESTIMATE),
@@ -134,18 +153,42 @@ def schedule(
     return noise._replace(stage=stage.astype(jnp.int32)), over
 
 
+def _in_stage(job: Job, noise: Noise, stages: list[Callable[..., Any]], *given: Any) -> Any:
+    """Call the function of the refresh, the race or the estimate."""
+    if job.method.recommends:
+        return stages[-1](job, *given)
+    return lax.switch(jnp.maximum(noise.stage - REFRESH, 0), stages, job, *given)
+
+
+def level(job: Job, state: State, noise: Noise | None) -> Array:
+    """The value to show for a run: under noise, one that no lucky evaluation has set."""
+    best = state.best.score.feasible_value
+    if noise is None or job.method.recommends:
+        return best
+    return jnp.where(is_closing(noise) | (noise.typical == jnp.inf), best, noise.typical)
+
+
+def shared_draws(job: Job, state: State, noise: Noise) -> Array:
+    """For each row of a measuring batch, which of the batch's keys it gets under "shared".
+
+    The race gives a key to each round of its entrants, and the estimate one to each row.
+    """
+    rows = indices(len(noise.entrants))
+    round_ = jnp.where(noise.stage == RACE, _survivors(state, noise), len(rows))
+    return jnp.where(noise.stage == ESTIMATE, rows, rows // round_)
+
+
 def ask(job: Job, state: State, noise: Noise) -> Batch:
-    stages = [_refresh_rows, _race_rows, _estimate_rows]
-    rows, count = lax.switch(jnp.maximum(noise.stage - REFRESH, 0), stages, job, state, noise)
+    rows, count = _in_stage(job, noise, [_refresh_rows, _race_rows, _estimate_rows], state, noise)
     return Batch(rows, jnp.clip(count, 0, len(rows)).astype(jnp.int32), None)
 
 
 def tell(job: Job, state: State, noise: Noise, batch: Batch, score: Score) -> tuple[State, Noise]:
     size = len(noise.entrants)
     told = Population(batch.rows[:size], score.worst_unless(batch.real).take(slice(size)))
-    stages = [_refresh, _race, _estimate]
-    stage = jnp.maximum(noise.stage - REFRESH, 0)
-    state, noise = lax.switch(stage, stages, job, state, noise, told, batch.count)
+    state, noise = _in_stage(
+        job, noise, [_refresh, _race, _estimate], state, noise, told, batch.count
+    )
     return charge(state, batch.count), noise
 
 
@@ -213,6 +256,13 @@ def _entrants(job: Job, state: State, noise: Noise) -> Array:
     return entrants.at[0].set(state.best.points)
 
 
+def _survivors(state: State, noise: Noise) -> Array:
+    length = jnp.maximum(noise.race_end - noise.race_start, 1)
+    left = (noise.race_end - state.nfev) / length
+    starters = jnp.clip(length // 3, 2, len(noise.entrants))
+    return jnp.clip(jnp.round(2 * (starters / 2) ** left).astype(jnp.int32), 2, starters)
+
+
 def _field(job: Job, state: State, noise: Noise) -> tuple[Array, Array, Array]:
     """The entrants, their penalties, and which of them each row of this batch evaluates."""
     size = len(noise.entrants)
@@ -221,11 +271,7 @@ def _field(job: Job, state: State, noise: Noise) -> tuple[Array, Array, Array]:
         lambda: (_entrants(job, state, noise), jnp.zeros_like(noise.penalty)),
         lambda: (noise.entrants, noise.penalty),
     )
-    length = jnp.maximum(noise.race_end - noise.race_start, 1)
-    left = (noise.race_end - state.nfev) / length
-    starters = jnp.clip(length // 3, 2, size)
-    survivors = jnp.clip(jnp.round(2 * (starters / 2) ** left).astype(jnp.int32), 2, starters)
-    standing = rank(Score(penalty))
+    survivors, standing = _survivors(state, noise), rank(Score(penalty))
     penalty = jnp.where(standing.rank < survivors, penalty, jnp.inf)
     return entrants, penalty, standing.order[indices(size) % survivors]
 
@@ -275,6 +321,8 @@ def _estimate(
 ) -> tuple[State, Noise]:
     """Merge this batch into the running mean and sum of squares."""
     values = told.score.value
+    if job.shared and job.own_data:
+        values = _mean_score(Score(values), jnp.isfinite(values)).value[None]
     usable = jnp.isfinite(values)
     samples = noise.samples + count_true(usable)
     anchor = jnp.where(noise.samples > 0, noise.mean, values[jnp.argmax(usable)])

@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from arq2_jax.compile.tracing import is_tracing
 from arq2_jax.methods import Method, resolve
 from arq2_jax.notices import warn
+from arq2_jax.operators.optax_rule import UpdateRule
 from arq2_jax.operators.terms import Terms
 from arq2_jax.run import checks, known
 from arq2_jax.run.job import Job
@@ -63,6 +64,22 @@ def _parallel(name: str, parallel: Any) -> str | Mesh:
     return parallel
 
 
+def _noisy(name: str, noisy: Any) -> bool | str:
+    if isinstance(noisy, bool | np.bool_):
+        return bool(noisy)
+    if not isinstance(noisy, str) or noisy != "shared":
+        error = ValueError if isinstance(noisy, str) else TypeError
+        raise error(f'{name} must be True or False, or "shared", got {noisy!r}')
+    return noisy
+
+
+def _polish(name: str, polish: Any) -> bool | UpdateRule:
+    is_optimizer = isinstance(polish, UpdateRule) or hasattr(polish, "init")
+    if not (is_optimizer or isinstance(polish, bool | np.bool_)):
+        raise TypeError(f"{name} must be True or False, or an optax optimizer, got {polish!r}")
+    return UpdateRule.of(name, polish) if is_optimizer else bool(polish)
+
+
 def _text(value: Any) -> str | None:
     return None if value is None else str(value)
 
@@ -101,8 +118,8 @@ class CallOptions:
     equalities: Any = _option(None, checks.function)
     equality_tol: Any = _option(1e-6, checks.tolerances, recorded=lambda job: job.equality_tol)
     integer: Any = _option(None, recorded=lambda job: job.integer)
-    noisy: bool = _option(False, checks.flag, recorded=lambda job: job.noisy)
-    polish: bool = _option(False, checks.flag, recorded=lambda job: job.polish)
+    noisy: Any = _option(False, _noisy, recorded=lambda job: "shared" if job.shared else job.noisy)
+    polish: Any = _option(False, _polish, recorded=lambda job: _text(job.polisher) or job.polish)
     has_aux: bool = _option(False, checks.flag)
     maximize: bool = _option(False, checks.flag, recorded=lambda job: job.maximized or None)
     least_squares: bool = _option(
@@ -209,6 +226,7 @@ def make_job(
     constrained: bool,
     counts_failures: bool = False,
     from_python: bool = False,
+    own_data: bool = False,
     violation0: Any = None,
 ) -> Job:
     """The job of a call. `from_python` is whether the objective is a host function.
@@ -216,8 +234,19 @@ def make_job(
     Under constraints, `violation0` holds the violations that go with `f0`.
     """
     dtype, method = space.layout.search_dtype, options.method_for(space)
-    method = method if options.batch is None else method.with_batch(options.batch)
-    size = method.size(space.layout.dim)
+    batch, dim = options.batch or None, space.layout.dim
+    if options.batch is None:  # It is 0 for a stored run that had none.
+        planned = None if is_traced(options.budget) else options.budget
+        batch = method.default_batch(planned, dim, noisy=bool(options.noisy))
+        if (
+            batch
+            and options.f0 is None
+            and space.x0 is not None
+            and not method.settings()["population_size"]
+        ):
+            batch = max(batch, len(space.x0))
+    method = method if batch is None else method.with_batch(batch)
+    size = method.size(dim)
     points = space.count_points() if from_python and not options.noisy else None
     f0 = salt = None
     if options.f0 is not None:
@@ -244,8 +273,11 @@ def make_job(
         valid.append((options.equality_tol >= 0).all())
     if is_traced(method):
         valid.append(method.is_valid())
+    shared = options.noisy == "shared"
     return Job(
-        method=(method.under_noise() if options.noisy else method).with_dtype(dtype),
+        method=(method.under_noise(dim, shared=shared) if options.noisy else method).with_dtype(
+            dtype
+        ),
         region=space.region,
         x0=space.x0,
         given=np.int32(0 if space.x0 is None else len(space.x0)),  # type: ignore[arg-type]
@@ -260,9 +292,12 @@ def make_job(
         hurried=np.False_,  # type: ignore[arg-type]
         constrained=constrained,
         sizes=Terms(),
-        batch=options.batch,
-        noisy=options.noisy,
-        polish=options.polish,
+        batch=batch,
+        noisy=bool(options.noisy),
+        shared=shared,
+        own_data=own_data,
+        polish=bool(options.polish),
+        polisher=options.polish if isinstance(options.polish, UpdateRule) else None,
         counts_failures=counts_failures,
         maximized=options.maximize,
         without_repeats=points is not None,

@@ -52,7 +52,7 @@ class Polish(NamedTuple):
     walk: Walk
 
 
-def begin(state: State) -> Polish:
+def begin(job: Job, state: State) -> Polish:
     zero, no = jnp.int32(0), jnp.asarray(False)
     reach, gap, share, owed = (jnp.asarray(x, state.dtype) for x in (0.03, 0, 0.5, 0))
     walk = Walk(state.best, reach, gap, state.best.score, share, owed, zero)

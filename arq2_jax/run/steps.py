@@ -16,7 +16,7 @@ from arq2_jax.operators.order import Score
 from arq2_jax.operators.random import key_words
 from arq2_jax.operators.ranking import indices
 from arq2_jax.operators.terms import Evaluation
-from arq2_jax.run import history, known, noise, uncertainty, wide_bounds
+from arq2_jax.run import history, known, noise, optax_polish, uncertainty, wide_bounds
 from arq2_jax.run import polish as polishing
 from arq2_jax.run.job import Job, Status
 from arq2_jax.space.region import Region
@@ -32,7 +32,7 @@ class Run(NamedTuple):
     converged: Array  # once true, it stays so while a polish or an estimate is finished
     history: history.History | None
     noise: noise.Noise | None
-    polish: polishing.Polish | None
+    polish: polishing.Polish | optax_polish.Polish | None
     failures: Array | None  # calls of a host function that raised, and count as NaN
     worst: Array  # the highest finite and feasible value so far
     uncertainty: uncertainty.Uncertainty | None
@@ -84,7 +84,7 @@ def begin(job: Job, key: Array) -> Run:
         converged=jnp.asarray(False),
         history=None,
         noise=noise.begin(job, state) if job.noisy else None,
-        polish=polishing.begin(state) if job.polish else None,
+        polish=_polishing(job).begin(job, state) if job.polish else None,
         failures=jnp.int32(0) if job.counts_failures else None,
         worst=_worst_of(state.population.score, jnp.full((), -jnp.inf, state.dtype)),
         uncertainty=uncertainty.begin(job, state),
@@ -130,6 +130,8 @@ def kinds(job: Job, *, finely: bool) -> list[StepKind]:
         StepKind(Stage.NOISE)
     ] * job.noisy
     coarse = [StepKind(Stage.BATCH if job.noisy else Stage.SEARCH)]
+    if job.shared or job.method.recommends:  # Their search is quicker in a loop of its own.
+        coarse = [StepKind(Stage.SEARCH), StepKind(Stage.NOISE)]
     last = [GRADIENT] * job.polish + [ERRORS] * uncertainty.is_measured(job)
     return [FIRST, *(fine if finely else coarse), *last]
 
@@ -182,6 +184,17 @@ def ask(job: Job, run: Run, kind: StepKind) -> Batch:
     )
 
 
+def draws(job: Job, run: Run, kind: StepKind, rows: int) -> Array | None:
+    """The number of each row's key. It is one number if the rows share a key."""
+    if run.noise is None:
+        return None
+    if not job.shared:
+        return run.state.nfev + indices(rows)
+    if kind.stage != Stage.NOISE:
+        return run.state.nfev
+    return run.state.nfev + jnp.resize(noise.shared_draws(job, run.state, run.noise), rows)
+
+
 def tell(job: Job, before: Run, batch: Batch, evaluation: Evaluation, kind: StepKind) -> Run:
     """The run after a batch. The scores of rows that are not real play no part."""
     score = evaluation.score.worst_unless(batch.real)
@@ -205,9 +218,10 @@ def record(job: Job, before: Run, after: Run, score: Score) -> Run:
         return after
     best, info = before.state.best.score.feasible_value, _info(job, after)
     stretch = history.Stretch(before.state.nfev, best, score.feasible_value)
+    level = noise.level(job, after.state, after.noise) if job.noisy else None
     written = update_if(
         history.is_behind(job, before.history, after.state),
-        lambda so_far: history.record(job, so_far, stretch, after.state, info),
+        lambda so_far: history.record(job, so_far, stretch, after.state, info, level),
         before.history,
     )
     return after._replace(history=written)
@@ -258,9 +272,14 @@ def descend(job: Job, run: Run, differentiate: polishing.Differentiate) -> Run:
         # The descent sees plain coordinates, whose gradient is zero where they are discrete.
         seen = dataclasses.replace(job, region=Region(region.lower, region.upper))
         differentiate = partial(_through_snap, job, differentiate)
-    state, polish, score = polishing.step(seen, run.state, run.polish, differentiate)
+    state, polish, score = _polishing(job).step(seen, run.state, run.polish, differentiate)
     last = indices(polishing.GRADIENT_COST) == polishing.GRADIENT_COST - 1
     return _finished(job, run, run._replace(state=state, polish=polish), score.worst_unless(last))
+
+
+def _polishing(job: Job) -> Any:
+    """The module with `begin`, `schedule` and `step` for the job's gradient steps."""
+    return polishing if job.polisher is None else optax_polish
 
 
 def _through_snap(
@@ -283,7 +302,7 @@ def settle(job: Job, run: Run) -> Run:
     state, polish, tracked = run.state, run.polish, run.noise
     settled = converged = run.converged | _has_converged(job, run)
     if polish is not None:
-        polish = polishing.schedule(job, state, polish, converged)
+        polish = _polishing(job).schedule(job, state, polish, converged)
         settled &= ~polish.active
     reached = jnp.asarray(False)
     if job.target is not None:

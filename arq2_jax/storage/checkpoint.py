@@ -47,9 +47,9 @@ def stored_call(path: Path | None) -> dict[str, Any]:
 
 
 def stored_method(path: Path | None) -> Method | None:
-    """The file's method with its settings, if it is one of ours."""
+    """The file's method with its settings, if it is one of ours and needs no code of the user's."""
     call = stored_call(path)
-    if (kind := METHODS.get(call.get("method", ""))) is None:
+    if (kind := METHODS.get(call.get("method", ""))) is None or call.get("setting optimizer"):
         return None
     settings = {
         name.removeprefix("setting "): x for name, x in call.items() if name.startswith("setting ")

@@ -36,7 +36,8 @@ def _extended(job: Job, run: Run, fresh: Run, before: int) -> Run:
         while (budget := np.int32(int(uncertainty.search_budget(job, errors)))) < nfev:
             errors = errors._replace(passes=errors.passes - np.int32(1))
         run = run._replace(uncertainty=errors)
-    if run.polish is not None and not job.method.hops_with_gradients:  # Its one descent is last.
+    # One descent by L-BFGS comes last. Any other kind goes on.
+    if run.polish is not None and not (job.method.hops_with_gradients or job.polisher):
         run = run._replace(polish=fresh.polish._replace(gradients=run.polish.gradients))  # type: ignore[union-attr]
     return settled(job, run._replace(state=run.state._replace(budget=budget)))
 

@@ -42,7 +42,7 @@ def write(
         "budget": int(job.budget),
         "batch": job.batch,
         "history": len(job.marks),
-        "noisy": job.noisy,
+        "noisy": "shared" if job.shared else job.noisy,
         "constrained": constrained,
         "equality_tol": tolerance.tolist(),
         "exhaustive": job.exhaustive,
@@ -67,20 +67,19 @@ class SavedOptimizer:
         if saved is None:
             raise ValueError(f"{path} was written by minimize; repeat that call to resume it")
         with files.damaged_if(path, KeyError, TypeError):
-            method = _method_class(path, saved, method)(**saved["settings"])
+            method = _method_class(path, saved, method)(**_settings(path, saved, method))
             layout = layouts.from_json(saved, like)
             bounds = arrays["lower"], arrays["upper"], arrays.get("integer")
             start = arrays["start"][None] if "start" in arrays else None
             rest = {name: arrays.get(name) for name in ("log", "scale", "vast")}
             self.space = Space(layout, *bounds, start, np.True_, **rest)
             given = {name: saved[name] for name in ("history", "noisy")}
-            given["batch"] = saved.get("batch")
             given["budget"] = max(saved["budget"], 1)
             given["equality_tol"] = saved.get("equality_tol", CallOptions.equality_tol)
             self.constrained = saved["constrained"]
         self.options = CallOptions(
             method=method, target=arrays.get("target"), tol=arrays.get("tol"), **given
-        )
+        ).but(batch=saved.get("batch") or 0)
         self.pending, self.unasked = saved.get("pending", ()), arrays.get("unasked")
         # Version 1 does not say how many constraints there are.
         assumed = {"constraints": 1} if self.constrained else {}
@@ -115,6 +114,19 @@ class SavedOptimizer:
                 ResumeNotice,
             )
         return not outdated
+
+
+def _settings(file: Path, saved: dict[str, Any], given: Any) -> dict[str, Any]:
+    """A file names no code to run, so an optax optimizer comes from the given method."""
+    settings: dict[str, Any] = saved["settings"]
+    if (name := settings.get("optimizer")) is None:
+        return settings
+    if repr(optimizer := getattr(given, "optimizer", None)) != name:
+        raise ValueError(
+            f"{file} was saved with an optax optimizer; pass the same one, as in "
+            "Optimizer.load(path, method=aj.ARQ2Plus(optimizer=...))"
+        )
+    return settings | {"optimizer": optimizer}
 
 
 def _method_class(file: Path, saved: dict[str, Any], given: Any) -> type[Method]:

@@ -139,7 +139,7 @@ class Study:
             revised = METHODS[setup["name"]].first_defaults.keys()
             unchosen = revised - {*stored["changed"], *setup["changed"]}
             settings = {name: x for name, x in stored["settings"].items() if name not in unchosen}
-            stored = stored | {"settings": settings}
+            stored = stored | {"settings": {"optimizer": None} | settings}
         difference = _difference(stored, setup)
         if difference:
             raise name_conflict(kind, label, difference)

@@ -58,6 +58,10 @@ def polish(**options: Any) -> aj.Result:
     return aj.minimize(bowl, *BOX, polish=True, **options)
 
 
+def batch(**options: Any) -> aj.Result:
+    return aj.minimize(bowl, *BOX, batch=32, **options)
+
+
 def float64(**options: Any) -> aj.Result:
     return aj.minimize(bowl, *BOX, dtype=np.float64, **options)
 
@@ -89,7 +93,20 @@ def plain(**options: Any) -> aj.Result:
     return aj.minimize(bowl, *BOX, **options | {"budget": BUDGET * (5 if slow else 1)})
 
 
-_FEATURES = space, constraints, equalities, fit, noise, polish, float64, checkpoint, jit, vmap, host
+_FEATURES = (
+    space,
+    constraints,
+    equalities,
+    fit,
+    noise,
+    polish,
+    batch,
+    float64,
+    checkpoint,
+    jit,
+    vmap,
+    host,
+)
 CHECKS: dict[str, Callable[..., aj.Result]] = {each.__name__: each for each in _FEATURES}
 CHECKS |= dict.fromkeys(aj.METHODS, plain)
 

@@ -8,6 +8,7 @@ import collections
 import re
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import arq2_jax as aj
+from arq2_jax.compile import jax_internals
+from arq2_jax.drivers import lockstep_loop
 from bench.harness import print_setting, print_table
 from bench.workloads import BUDGET, POPULATION, ROSENBROCK, RUNS, evosax_run
 
@@ -48,6 +51,32 @@ LAUNCHES = ("fusion", "copy", "sort", "custom-call", "while", "conditional")
 def ours(method: str) -> Callable[[Any], Any]:
     options = {"method": method, "parallel": "vmap", "dtype": np.float32}
     return lambda seeds: ROSENBROCK.solve(seed=seeds, **options).fun
+
+
+def default_call(seeds: Any) -> Any:
+    """With no option at all, so that the platform chooses."""
+    return ROSENBROCK._replace(dim=10, dtype=np.float32, method=None).solve(seed=seeds).nit
+
+
+def steps_and_tests() -> tuple[int, int]:
+    """Of `default_call`, by running the accelerator's loops on the CPU and counting their tests."""
+    tests, serve = [], lockstep_loop._serve
+
+    def counted(queues: Any, *rest: Any) -> Any:
+        def counting(runs: Any) -> Any:
+            jax.debug.callback(lambda: tests.append(1))
+            return queues(runs)
+
+        return serve(counting, *rest)
+
+    with (
+        mock.patch.object(jax.lax, "platform_dependent", lambda *a, default, **_: default(*a)),
+        mock.patch.object(lockstep_loop, "_serve", counted),
+        jax_internals.tracing_afresh(),
+    ):
+        steps = int(jax.jit(default_call)(np.arange(RUNS)).max())
+        jax.effects_barrier()
+    return steps, len(tests)
 
 
 def evosax(seeds: Any) -> Any:
@@ -89,6 +118,12 @@ def main() -> None:
         f"The longest loop for {RUNS} runs on {ROSENBROCK.name} in float32",
         ["", "launches", *LAUNCHES, "other loops"],
         rows,
+    )
+    launches = [each.total() for each in loops(default_call) if not each["while"]]
+    print_table(
+        "The default call at D = 10",
+        ["steps", "tests on the host", "launches in a step of each stage"],
+        [[*steps_and_tests(), ", ".join(map(str, launches))]],
     )
 
 

@@ -60,6 +60,25 @@ def test_an_accelerators_forms_take_the_same_steps_as_a_cpus(constraints):
     assert_allclose(found.population, expected.population, atol=1e-9)
 
 
+@pytest.mark.x64
+@pytest.mark.parametrize(
+    "options", [{"batch": 8, "budget": 900}, {"budget": 400}], ids=["wide", "swept"]
+)
+@pytest.mark.slow
+def test_strides_and_sweeps_take_the_same_steps_of_arq2_plus(options):
+    def solve():
+        given = {"parallel": "vmap", "history": 5, **options}
+        return jax.jit(lambda seeds: aj.minimize(terraces, LOWER, UPPER, seed=seeds, **given))(
+            np.arange(3)
+        )
+
+    expected = solve()
+    with as_on_an_accelerator():
+        found = solve()
+    assert (found.nfev == options["budget"]).all()
+    assert_array_equal(found.history, expected.history)
+
+
 def test_a_call_under_jit_is_that_of_the_platform_that_it_is_lowered_for(monkeypatch):
     taken = []
     for name in ("_one_by_one", "_in_lockstep"):

@@ -7,7 +7,7 @@ import pytest
 from evosax.algorithms.population_based.base import PopulationBasedAlgorithm
 from numpy.testing import assert_allclose
 
-from arq2_jax.evosax import ARQ2
+from arq2_jax.evosax import ARQ2, ARQ2Plus
 from tests.support import inside, sphere
 
 pytestmark = pytest.mark.x64
@@ -60,3 +60,20 @@ def test_the_usual_loop_under_scan_and_vmap_past_the_budget():
 def test_bad_arguments(options, cause):
     with pytest.raises(ValueError, match=cause):
         ARQ2(**{"population_size": 30, "solution": SOLUTION, "lower": 0, "upper": 1, **options})
+
+
+@pytest.mark.parametrize("bounds", [{}, {"lower": -2, "upper": 0.5}])
+def test_arq2_plus_takes_the_place_of_an_evolution_strategy(bounds):
+    solution = {"w": jnp.zeros((2, 2)), "b": jnp.zeros(())}
+    strategy = ARQ2Plus(32, solution, budget=512, **bounds)
+    params, key = strategy.default_params, jax.random.key(0)
+
+    def generation(state, _):
+        population, state = strategy.ask(key, state, params)
+        fitness = jax.vmap(lambda x: ((x["w"] - 1) ** 2).sum() + x["b"] ** 2)(population)
+        return strategy.tell(key, population, fitness, state, params)
+
+    state, metrics = jax.lax.scan(generation, strategy.init(key, solution, params), length=16)
+    best = bounds.get("upper", 1)
+    assert np.asarray(strategy.get_mean(state)["w"]) == pytest.approx(best, abs=0.05)
+    assert metrics["best_fitness"][-1] == pytest.approx(4 * (1 - best) ** 2, abs=0.02)

@@ -4,6 +4,7 @@ import itertools
 import shutil
 
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -110,6 +111,15 @@ def test_the_wide_form(path):
     stored = optimizer.result
     assert [len(made.step(optimizer)) for _ in range(3)] == [8] * 3
     assert optimizer.result.nfev == stored.nfev + 24 == 1624 and optimizer.result.fun <= stored.fun
+
+
+@each_version("training-state-*.ckpt")
+def test_the_training_strategy_with_optax(path):
+    optimizer = aj.Optimizer.load(path, method=aj.ARQ2Plus(optimizer=optax.adam(0.1)))
+    assert_array_equal(optimizer.ask()[0], files.read(path).arrays["run/state/memory/mean"])
+    while not optimizer.done:
+        made.step(optimizer)
+    assert optimizer.result.x == pytest.approx([0, 0, 1], abs=0.2)
 
 
 @each_version("pending.ckpt")

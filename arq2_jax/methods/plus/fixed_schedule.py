@@ -14,7 +14,13 @@ from jax import Array
 
 from arq2_jax.methods.plus import coordinates, descent, evolution, gaussian, mirrored
 from arq2_jax.methods.plus.search import Turn
-from arq2_jax.methods.plus.tuning import EVOLUTION_LIMIT, FULL_LIMIT, MODEL_LIMIT, Tuning
+from arq2_jax.methods.plus.tuning import (
+    EVOLUTION_LIMIT,
+    FULL_LIMIT,
+    MODEL_LIMIT,
+    OPENING_DESCENT_LIMIT,
+    Tuning,
+)
 from arq2_jax.operators.control import chosen
 
 SEARCHES = mirrored.SEARCH, coordinates.SEARCH, descent.SEARCH, gaussian.RESTARTED, evolution.SEARCH
@@ -44,11 +50,11 @@ class Shape(NamedTuple):
         """The stages that such a problem can have, each with its searches."""
         strategy = CMA if self.dim <= EVOLUTION_LIMIT else MIRRORED
         if self.noisy:
-            return {Stage.STRATEGY: (strategy,)}
+            return {Stage.STRATEGY: (CMA,)}
         stages = {
             Stage.BRIEF: (MIRRORED,),
             Stage.STRATEGY: (MIRRORED,) * (self.dim > FULL_LIMIT),
-            Stage.OPENING: (COORDINATES, DESCENT, strategy),
+            Stage.OPENING: (COORDINATES, *[DESCENT] * (self.dim > OPENING_DESCENT_LIMIT), strategy),
             Stage.GLOBAL: (CMA, EVOLUTION) * (strategy == CMA),
         }
         return {stage: searches for stage, searches in stages.items() if searches}
@@ -103,7 +109,9 @@ def _opening_turn(shape: Shape, turn: Turn, last: Array) -> tuple[Any, Any]:
         jnp.maximum(tuning.opening_turn * remaining, turn.left),
     )
     later = chosen(
-        last == COORDINATES, (DESCENT, jnp.minimum(share * remaining, iterations)), strategy
+        (last == COORDINATES) & (DESCENT in shape.stages[Stage.OPENING]),
+        (DESCENT, jnp.minimum(share * remaining, iterations)),
+        strategy,
     )
     return chosen(last == NOBODY, (COORDINATES, sweeps), later)
 

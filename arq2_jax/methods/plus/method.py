@@ -19,20 +19,24 @@ from arq2_jax.methods.plus import (
     newton,
     quadratic,
     surrogate,
+    training,
 )
 from arq2_jax.methods.plus.portfolio import HANDOVER, Memory, Portfolio
 from arq2_jax.methods.plus.search import Claim, Search, Standing, Told, Turn, kinds_of
+from arq2_jax.methods.plus.training import Training
 from arq2_jax.methods.plus.tuning import (
     EVOLUTION_LIMIT,
     FULL_LIMIT,
     MODEL_LIMIT,
     NEWTON_LIMIT,
+    TRAINING_LEAST,
     UNDER_NOISE,
     NewtonTuning,
     Tuning,
 )
 from arq2_jax.methods.plus.weighing import Weighing
 from arq2_jax.methods.plus.wide_form import WideForm
+from arq2_jax.methods.settings import optimizer_setting
 from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import best_index, better
 from arq2_jax.operators.population import Population
@@ -52,12 +56,16 @@ class ARQ2Plus(Portfolio):
     Args:
         population_size: The rows of `Result.population`, and the most rows in any batch. It fixes
             a shape. None is 5·D + 15 up to 100, with batches of 12·D + 24 rows up to 192.
+        optimizer: An optax optimizer. The training strategy then runs alone, and this moves its
+            mean, as one flat array. Left out, the strategy adapts its own learning rate.
 
     >>> ARQ2Plus().name
     'arq2+'
     """
 
     _newton_tuning: ClassVar[NewtonTuning] = NewtonTuning()
+
+    optimizer: Any = optimizer_setting()
 
     def extra_searches(self, dim: int) -> Sequence[Search]:
         """A subclass returns its own searches here. They take turns with the built-in ones."""
@@ -84,7 +92,7 @@ class ARQ2Plus(Portfolio):
         plain = [*extra, *(search for search, wanted in serves if wanted)]
         return self._with_newton(plain) if self._has_terms and dim <= NEWTON_LIMIT else plain
 
-    def under_noise(self) -> Method:
+    def under_noise(self, dim: int, *, shared: bool) -> Method:
         if self._has_own_searches:
             raise ValueError("noisy=True would leave out your searches; use method='arq2+'")
         return _UnderNoise(population_size=self.population_size)
@@ -92,13 +100,23 @@ class ARQ2Plus(Portfolio):
     def with_batch(self, batch: int) -> Method:
         if self._has_own_searches:
             raise ValueError("batch would leave out your searches; use method='arq2+'")
-        return WideForm(**super().with_batch(batch).settings())
+        super().with_batch(batch)  # It refuses another population_size.
+        if self.optimizer is None:
+            return WideForm(population_size=batch)
+        return Training(population_size=batch, optimizer=self.optimizer)
+
+    def default_batch(self, budget: int | None, dim: int, *, noisy: bool) -> int | None:
+        trains = noisy and dim >= TRAINING_LEAST and (self.population_size or 8) >= 8
+        if self.optimizer is None and (self._has_own_searches or not trains):
+            return None
+        return self.population_size or training.width(budget)
 
     def accelerator_batch(self, budget: int, dim: int) -> int | None:
         if self._has_own_searches or (self._has_terms and dim <= NEWTON_LIMIT):
             return None
         width = fixed_schedule.width(self._tuning, budget, dim)
-        return width and (self.population_size or width)
+        batch = width and (self.population_size or width)
+        return batch if batch and batch >= 8 else None
 
     @property
     def _has_own_searches(self) -> bool:

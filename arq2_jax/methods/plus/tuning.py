@@ -8,6 +8,8 @@ MODEL_LIMIT = 40  # the most coordinates for a search on a fitted model
 FULL_LIMIT = 100  # for a full covariance; names below say "many" for more than this
 EVOLUTION_LIMIT = 1000  # for differential evolution, large batches and a long curvature memory
 NEWTON_LIMIT = 200  # for descents on the Jacobian of the residuals and constraints
+TRAINING_LEAST = 40  # the fewest coordinates for which the training strategy takes over under noise
+OPENING_DESCENT_LIMIT = 20  # up to which the wide form has no descent: CMA-ES is as quick
 NEWTON_BATCH = 32
 MODEL_BATCH = 4  # the most trials from one fit
 SURROGATE_POINTS = 96
@@ -325,3 +327,48 @@ class NewtonTuning(NamedTuple):
     sqp_weight: float = 1.5
     sqp_least_weight: float = 0.01
     sqp_weight_decay: float = 0.3
+
+
+class TrainingTuning(NamedTuple):
+    """Of the training strategy, where the points of a batch share their noise, or have none."""
+
+    greed: float = 0.55
+    lag: float = 1.6  # the log-odds that a sample is worse than the mean, at which σ rests
+    adaptation: float = 0.33
+    adaptation_age: float = 14
+    restraint: float = 0.7
+    usual_size: float = 0.8
+    usual_scale: float = 0.6
+    rate: float = 0.37
+    patience: float = 0.3  # the power of the budget by which the rate falls
+    warmup: float = 0.85
+    decay: float = 0.4
+    caution: float = 2
+    jitter: float = 0.06  # how often the average may beat the mean, on balance
+    gain_pace: float = 0.35
+    gain_below: float = 2
+    gain_above: float = 1.5
+    window: float = 0.085
+    longest_window: float = 20
+    own_scale: float = 0.4
+    near_scale: float = 0.1
+    far_scale: float = 0.06
+    fading: float = 0.002
+
+
+# Where each point has its own noise, ranks say less: σ is larger, and all adapts more slowly.
+OWN_NOISE = TrainingTuning(
+    greed=0.2,
+    lag=2.8,
+    adaptation=0.12,
+    adaptation_age=3,
+    restraint=3.7,
+    usual_size=0.55,
+    usual_scale=1.1,
+    warmup=4,
+    decay=0.9,
+    caution=0.8,
+    gain_pace=0.6,
+    longest_window=80,
+    own_scale=0.22,
+)

@@ -21,7 +21,8 @@ from arq2_jax.methods.plus.common import clearly_better, unevaluated
 from arq2_jax.methods.plus.fixed_schedule import CMA, MIRRORED, NOBODY, SEARCHES, Stage
 from arq2_jax.methods.plus.phases import Phased
 from arq2_jax.methods.plus.search import Account, Kind, Search, Standing, Told, Turn, kinds_of
-from arq2_jax.methods.plus.tuning import BRIEF, UNDER_NOISE, WIDE_FORM, Tuning
+from arq2_jax.methods.plus.training import Training
+from arq2_jax.methods.plus.tuning import BRIEF, TRAINING_LEAST, UNDER_NOISE, WIDE_FORM, Tuning
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.control import chosen
@@ -68,7 +69,9 @@ class WideForm(Phased):
     def fills_batches(self) -> bool:
         return True
 
-    def under_noise(self) -> Method:
+    def under_noise(self, dim: int, *, shared: bool) -> Method:
+        if dim >= TRAINING_LEAST:
+            return Training(population_size=self.population_size).under_noise(dim, shared=shared)
         return _UnderNoise(population_size=self.population_size)
 
     def _shape(self, dim: int) -> fixed_schedule.Shape:

@@ -44,7 +44,7 @@ class Objective:
     args: tuple[Any, ...] = dataclasses.field(default=(), repr=False)
     constraints: Callable[..., Any] | None = None
     integer: Any = None
-    noisy: bool = False
+    noisy: bool | str = False
     best_known: float | None = None
 
     def __post_init__(self) -> None:

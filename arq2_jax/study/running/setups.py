@@ -45,7 +45,7 @@ def of_objective(objective: Objective) -> Setup:
         "scale": None if objective.scale is None else [digest(space.scale)],
         "args": [digest(objective.args)],
         "integer": [] if space.integer is None else np.flatnonzero(space.integer).tolist(),
-        "noisy": bool(objective.noisy),
+        "noisy": objective.noisy if objective.noisy == "shared" else bool(objective.noisy),
         "constrained": objective.constraints is not None,
         "catalogue": catalogue,
         "probe": _probe(objective, space) if probed else None,

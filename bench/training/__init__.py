@@ -1,0 +1,1 @@
+"""Training under noise, beside evosax."""
