@@ -47,8 +47,9 @@ html_theme_options = {
 
 # The sidebar, by what the reader has. A page that is not named here stands under "Reference".
 SECTIONS = {
-    "A JAX function": "notebooks/quickstart minimize constraints noise-and-gradients devices",
-    "A model to train": "spaces notebooks/policy notebooks/tuning",
+    "A JAX function": "notebooks/quickstart minimize constraints noise-and-gradients wide-steps "
+    "notebooks/control devices",
+    "A model to train": "spaces training notebooks/policy notebooks/tuning",
     "A fit": "fitting notebooks/ode",
     "A simulator": "outside-jax long-runs cli",
     "Code for SciPy or evosax": "adapters notebooks/scipy",
