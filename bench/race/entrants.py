@@ -89,6 +89,19 @@ def run_tpe(referee: Referee, task: Task) -> None:
         study.tell(trial, referee([point])[0])
 
 
+def run_amm(referee: Referee, task: Task) -> None:
+    """With its defaults, so it starts at the centre of the box."""
+    import amm_optimizer
+
+    edge = task.half_width
+    amm_optimizer.minimize(
+        lambda x: referee([x])[0],
+        bounds=[(-edge, edge)] * task.dim,
+        budget=referee.budget,
+        seed=task.seed,
+    )
+
+
 def run_ours(name: str, referee: Referee, task: Task) -> None:
     from bench.race.ours import run
 
@@ -97,6 +110,7 @@ def run_ours(name: str, referee: Referee, task: Task) -> None:
 
 
 PEERS: dict[str, Entrant] = {
+    "AMM": run_amm,
     "BIPOP-CMA-ES": run_cma,
     "RCMAES": partial(run_minion, "RCMAES"),
     "jSO": partial(run_minion, "jSO"),
