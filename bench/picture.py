@@ -15,8 +15,18 @@ DIMS = (10, 20)
 OURS = {
     "arq2+": {"color": "#c1272d", "linewidth": 2.8, "marker": "o", "zorder": 4},
 }
-PEERS = ("BIPOP-CMA-ES", "RCMAES", "lq-CMA-ES", "L-SRTDE", "jSO", "ARRDE", "SLSQP", "COBYQA")
-COLORS = ("#1f5fa8", "#56a0d3", "#17becf", "#2e8b57", "#8fbc4f", "#8c6d31", "#7b5ea7", "#666666")
+PEERS = ("AMM", "BIPOP-CMA-ES", "RCMAES", "lq-CMA-ES", "L-SRTDE", "jSO", "ARRDE", "SLSQP", "COBYQA")
+COLORS = (
+    "#e08214",
+    "#1f5fa8",
+    "#56a0d3",
+    "#17becf",
+    "#2e8b57",
+    "#8fbc4f",
+    "#8c6d31",
+    "#7b5ea7",
+    "#666666",
+)
 
 
 def shares(path: Path, dim: int) -> dict[str, dict[int, float]]:
@@ -51,7 +61,7 @@ def main() -> None:
 
     styles = OURS | {
         peer: {"color": color, "linewidth": 1.1, "marker": marker}
-        for peer, color, marker in zip(PEERS, COLORS, "s^vD<>xP", strict=True)
+        for peer, color, marker in zip(PEERS, COLORS, "*s^vD<>xP", strict=True)
     }
     figure, lines = Figure(figsize=(9, 3.1), layout="constrained"), {}
     panels = figure.subplots(1, len(DIMS), sharey=True)

@@ -23,7 +23,8 @@ from arq2_jax.run import gradient_path
 from arq2_jax.run.job import Job
 
 _MOST_FAILURES = 3  # descents in a row that met a NaN gradient, after which hopping ends
-_SHARES = (0.1, 0.9)  # the least and the most of the budget that hops take
+_SHARES = (0.05, 0.9)  # the least and the most of the budget that hops take
+_DIM_FOR_ALL = 60  # the dimension at which their usual share would be the whole budget
 
 # From a point, and a number that fixes the noise, to its score and the gradient of its value.
 Differentiate = Callable[[Array, Array], tuple[Score, Array]]
@@ -52,9 +53,16 @@ class Polish(NamedTuple):
     walk: Walk
 
 
+def _usual_share(state: State) -> float:
+    """That of hops which do not pay. A gradient is worth D evaluations, so it grows with D."""
+    return min(max(state.dim / _DIM_FOR_ALL, _SHARES[0]), _SHARES[1])
+
+
 def begin(job: Job, state: State) -> Polish:
     zero, no = jnp.int32(0), jnp.asarray(False)
-    reach, gap, share, owed = (jnp.asarray(x, state.dtype) for x in (0.03, 0, 0.5, 0))
+    reach, gap, share, owed = (
+        jnp.asarray(x, state.dtype) for x in (0.03, 0, _usual_share(state), 0)
+    )
     walk = Walk(state.best, reach, gap, state.best.score, share, owed, zero)
     return Polish(no, zero, no, zero, zero, zero, gradient_path.at_rest(state.best), walk)
 
@@ -167,9 +175,8 @@ def _arrive(state: State, walk: Walk, minimum: Population, hopped: Array) -> Wal
     best_gain = gain(state.best.score, walk.record)
     paid = best_gain > jnp.maximum(1e-2 * walk.gap, 1e-6 * jnp.abs(state.best.score.value))
     least, most = _SHARES
-    share = jnp.where(
-        paid, walk.share + 0.5 * (jnp.where(hopped, most, least) - walk.share), walk.share
-    )
+    earned = 0.5 * (jnp.where(hopped, most, least) - walk.share)
+    share = walk.share + jnp.where(paid, earned, 0.25 * (_usual_share(state) - walk.share))
     return walk._replace(
         home=walk.home.replaced(accepted | ~hopped, minimum),
         reach=jnp.where(hopped, reach, walk.reach).astype(state.dtype),

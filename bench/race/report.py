@@ -102,13 +102,13 @@ def mean_errors(runs: Runs) -> list[float]:
 
 
 def report_cec(suite: str, cases: Cases) -> None:
-    for (dim, _), case in cases.items():
+    for (dim, multiple), case in cases.items():
         methods = [method for method in (OURS, *PEERS) if method in case]
         means = np.array([mean_errors(case[method]) for method in methods])
         ranks = [f"{rank:.2f}" for rank in rankdata(means, axis=0).mean(axis=1)]
         rows = [[f"F{f + 1}", *(f"{mean:g}" for mean in row)] for f, row in enumerate(means.T)]
         rows += [["runs", *(len(case[method]) for method in methods)], ["mean rank", *ranks]]
-        table([f"{suite}, D = {dim}", *methods], rows)
+        table([f"{suite}, D = {dim}, {multiple:,}·D", *methods], rows)
         for method in sorted(ABLATED.keys() & case.keys()):
             shared = sorted(case[method].keys() & case[OURS].keys())
             both = [[mean_errors({0: case[m][run]}) for run in shared] for m in (OURS, method)]

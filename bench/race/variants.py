@@ -16,6 +16,7 @@ ABLATIONS = {
     "no-quadratic": Tuning(quadratic_alone_below=0, quadratic_below_budget=0),
     "no-descent": Tuning(descent_share=0, descent_share_if_rough=0),
     "no-coordinates": Tuning(coordinates_share=0),
+    "no-lines": Tuning(lines_turn=0),
     "no-wide": Tuning(wide_share=0),
     "no-evolution": Tuning(evolution_share=0),
     "no-local": Tuning(local_share=0, local_below_budget=0),

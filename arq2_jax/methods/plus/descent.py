@@ -50,7 +50,8 @@ class Descent(NamedTuple):
     central: Array  # whether differences are two-sided
     misses: Array  # line searches in a row that found nothing
     pace: Array  # the recent gain per step
-    rough: Array  # whether it gave up because its first gradient was implausibly steep
+    rough: Array  # whether it gave up because its first gradient was implausibly steep, or 0
+    smooth: Array  # whether an earlier descent converged to a smooth minimum
     finished: Array
 
 
@@ -80,6 +81,7 @@ def _at_rest(turn: Turn, start: Array) -> Descent:
         misses=zero,
         pace=jnp.zeros((), turn.dtype),
         rough=no,
+        smooth=jnp.asarray(turn.smooth),
         finished=no,
     )
 
@@ -102,7 +104,7 @@ def _is_refining(standing: Standing) -> Array:
 
 
 def _claim(turn: Turn, descent: Descent, standing: Standing) -> Claim:
-    """Urgent to refine another search's new best point, or to resume a competitive descent."""
+    """Urgent to refine a new best point, to resume a competitive descent, or for a few starts."""
     tuning, dim, budget = turn.tuning, descent.moving.astype(jnp.float32), turn.budget
     many = turn.dim > FULL_LIMIT
     repaid = turn.remaining >= dim * tuning.descent_least_left
@@ -113,11 +115,15 @@ def _claim(turn: Turn, descent: Descent, standing: Standing) -> Claim:
         tuning.descent_turn * budget, tuning.descent_shortest * dim, tuning.descent_longest * dim
     )
     allowance = jnp.where(_is_refining(standing), tuning.descent_refining * dim, allowance)
+    early = jnp.minimum(tuning.descent_starts_share * budget, tuning.descent_starts * dim)
+    restarts = turn.smooth & (turn.spent[Account.DESCENT] < early)
     return Claim(
         share=repaid
         * jnp.where(descent.rough, tuning.descent_share_if_rough, tuning.descent_share),
         allowance=allowance,
-        urgent=_is_refining(standing) | (resumes & (turn.allowance > tuning.descent_pause * dim)),
+        urgent=_is_refining(standing)
+        | restarts
+        | (resumes & (turn.allowance > tuning.descent_pause * dim)),
         refines=_is_refining(standing),
     )
 
@@ -202,10 +208,10 @@ def _start_line_search(turn: Turn, descent: Descent) -> Descent:
     steepness = jnp.abs(downhill).max()
     informed = jnp.isfinite(newton).all() & ((newton * downhill).sum() > 0)
     direction = jnp.where(informed, newton, tuning.descent_first_step * (downhill / steepness))
-    # A first gradient far above the objective's range of values comes from ripples or noise.
+    # A first gradient far above the range of values comes from ripples or noise; 0, from terraces.
     relief = gain(turn.best.score, turn.typical) + gain(turn.best.score, descent.point.score)
     steep = jnp.linalg.norm(downhill / relief) > tuning.descent_roughness
-    rough = (descent.pace == 0) & (relief > 0) & steep
+    rough = (descent.pace == 0) & (relief > 0) & (steep | (gradient == 0).all())
     # This spacing balances rounding against the bias of a one-sided difference.
     spacing = jnp.sqrt(resolution(descent.point.score) / curvature.sharpest())
     widest = _widest_spacing(point)
@@ -276,7 +282,6 @@ def _learn_line(turn: Turn, descent: Descent, told: Told) -> Descent:
     reach = jnp.where(success & longest, descent.reach * LINE_LENGTHS[-1], 1)
     shorter = jnp.clip(length, tuning.descent_shortening, 0.5)
     shorter = descent.reach * jnp.where(descent.brief, shorter, 3.0 ** -len(LINE_LENGTHS))
-    thrifty = turn.budget <= tuning.descent_brief_below * float(turn.dim)
     too_short = longest | (length >= tuning.descent_stretch)
     retries = descent.brief & (shorter > tuning.descent_brief_until)
     return descent._replace(
@@ -286,7 +291,7 @@ def _learn_line(turn: Turn, descent: Descent, told: Told) -> Descent:
         probes=point.score.where(indices(2 * turn.dim + 1) == 0, descent.probes),
         cursor=jnp.where(guessing, 0, jnp.int32(1)),
         on_line=~measure_again,
-        brief=jnp.where(success, thrifty & ~too_short, retries),
+        brief=jnp.where(success, ~too_short & (not turn.wide), retries),
         reach=jnp.where(measure_again, reach, shorter),
         central=descent.central | (misses == 2),
         misses=misses,

@@ -115,13 +115,15 @@ def _takes_over(turn: Turn, standing: Standing) -> Array:
 def _claim_wide(turn: Turn, gaussian: Gaussian, standing: Standing) -> Claim:
     """On a rough objective it claims most of the budget: only large generations average ripples."""
     tuning, dim, takes_over = turn.tuning, float(turn.dim), _takes_over(turn, standing)
-    first = jnp.where(turn.rough, tuning.wide_first_turn_if_rough, tuning.wide_first_turn)
-    planned = jnp.where(standing.turns == 0, first, tuning.wide_turn) * turn.budget
+    first = standing.turns == 0
+    planned = jnp.where(first, tuning.wide_first_turn, tuning.wide_turn) * turn.budget
     deep = jnp.minimum(tuning.wide_deep_turn * turn.remaining, tuning.wide_deep_longest * dim)
     shortest = jnp.minimum(tuning.wide_shortest * dim, tuning.wide_shortest_at_most)
     return Claim(
         share=(~_is_short(turn) & ~_waits(turn)) * tuning.wide_share,
-        allowance=jnp.maximum(jnp.where(takes_over, deep, planned), shortest),
+        allowance=jnp.maximum(
+            jnp.where(takes_over | (first & turn.rough), deep, planned), shortest
+        ),
         urgent=takes_over,
     )
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from arq2_jax.methods.base import Batch, Method, State
 from arq2_jax.methods.plus import (
@@ -15,6 +16,7 @@ from arq2_jax.methods.plus import (
     evolution,
     fixed_schedule,
     gaussian,
+    lines,
     mirrored,
     newton,
     quadratic,
@@ -37,6 +39,7 @@ from arq2_jax.methods.plus.tuning import (
 from arq2_jax.methods.plus.weighing import Weighing
 from arq2_jax.methods.plus.wide_form import WideForm
 from arq2_jax.methods.settings import optimizer_setting
+from arq2_jax.operators.box import Box
 from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import best_index, better
 from arq2_jax.operators.population import Population
@@ -72,7 +75,7 @@ class ARQ2Plus(Portfolio):
         return ()
 
     def _searches(self, dim: int, *, discrete: bool) -> list[Search]:
-        """The searches for such a problem, in the order of their first turns."""
+        """The searches for such a problem, in the order of their first turns unless urgent."""
         serves = [
             (quadratic.SEARCH, dim <= MODEL_LIMIT and not discrete),
             (surrogate.SEARCH, dim <= MODEL_LIMIT and discrete),
@@ -82,6 +85,7 @@ class ARQ2Plus(Portfolio):
             (gaussian.WIDE, dim <= EVOLUTION_LIMIT),
             (evolution.SEARCH, dim <= EVOLUTION_LIMIT),
             (gaussian.LOCAL, dim <= EVOLUTION_LIMIT),
+            (lines.SEARCH, not discrete and not self._has_terms),
         ]
         extra = self.extra_searches(dim)
         taken = {search.name for search, _ in serves}
@@ -91,6 +95,17 @@ class ARQ2Plus(Portfolio):
             taken.add(search.name)
         plain = [*extra, *(search for search, wanted in serves if wanted)]
         return self._with_newton(plain) if self._has_terms and dim <= NEWTON_LIMIT else plain
+
+    def initial_state(
+        self, key: Array, box: Box, budget: ArrayLike, *, constrained: bool, x0: Array | None = None
+    ) -> State:
+        state = super().initial_state(key, box, budget, constrained=constrained, x0=x0)
+        searches, points = state.memory.searches, state.population.points
+        if lines.SEARCH.name not in searches or (x0 is not None and len(x0) > 1):
+            return state
+        tests = state.budget >= self._tuning.coordinates_least_budget * float(state.dim)
+        points = jnp.where(tests, lines.crossed(points), points)
+        return state._replace(population=state.population._replace(points=points))
 
     def under_noise(self, dim: int, *, shared: bool) -> Method:
         if self._has_own_searches:

@@ -40,6 +40,20 @@ def from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def from_version_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The searches end with `lines`, unless a run has noise, terms or discrete variables."""
+    arrays, lacking = (
+        _with_fewer_phases(arrays),
+        ("box/whole", "box/choice", "memory/searches/leader/"),
+    )
+    if "memory/searches/coordinates/separable" not in arrays or any(
+        name.startswith(lacking) for name in arrays
+    ):
+        return arrays
+    counts = ("memory/schedule/spent", "memory/schedule/turns")
+    return arrays | {name: np.pad(arrays[name], (0, 1)) for name in counts}
+
+
+def _with_fewer_phases(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Coordinate search and CMA-ES each have one phase, not two. The former begins afresh."""
     arrays = {name: x for name, x in arrays.items() if "searches/coordinates/" not in name} | {
         name: x for name, x in arrays.items() if name.endswith("coordinates/separable")

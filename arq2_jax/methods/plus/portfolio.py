@@ -172,7 +172,8 @@ class Portfolio(Phased):
         )
         if path is None:
             return turn
-        return turn._replace(rough=path.rough, settled=descent.is_settled(turn, path))
+        settled = descent.is_settled(turn, path)
+        return turn._replace(rough=path.rough, settled=settled, smooth=settled | path.smooth)
 
     def _learn(self, phase: int, state: State, told: Told) -> tuple[Population, Memory]:
         memory: Memory = state.memory

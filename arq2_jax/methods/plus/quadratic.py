@@ -16,6 +16,7 @@ from jax import Array
 from arq2_jax.methods.plus.common import clearly_better, merit, resized, smallest_step, widest_step
 from arq2_jax.methods.plus.search import Account, Claim, Kind, Search, Standing, Told, Turn
 from arq2_jax.methods.plus.tuning import MODEL_BATCH
+from arq2_jax.operators.control import chosen
 from arq2_jax.operators.order import Score, best_index, better, gain
 from arq2_jax.operators.population import Population, pick
 from arq2_jax.operators.products import product
@@ -59,15 +60,19 @@ def _batch(turn: Turn) -> Array:
 
 
 def _claim(turn: Turn, model: Quadratic, standing: Standing) -> Claim:
-    """It runs alone on the smallest budgets, and after a first descent on somewhat larger ones."""
-    alone = turn.budget <= turn.tuning.quadratic_alone_below * float(turn.dim)
-    share = (alone | ~standing.opening) * turn.tuning.quadratic_share
-    return Claim(share=share, allowance=turn.budget, urgent=alone)
+    """It runs alone on the smallest budgets. On larger ones it leads up to a descent."""
+    tuning, dim = turn.tuning, float(turn.dim)
+    alone = turn.budget <= tuning.quadratic_alone_below * dim
+    allowance = jnp.where(standing.opening & ~alone, tuning.quadratic_lead * dim, turn.budget)
+    resumes = turn.rough & ~model.finished & (standing.turns == 1) & ~standing.went_last
+    return Claim(tuning.quadratic_share, allowance, urgent=alone | resumes)
 
 
-def _around(turn: Turn, centre: Population, known: Population, count: Array) -> Quadratic:
+def _around(
+    turn: Turn, centre: Population, known: Population, count: Array, widest: Array | float
+) -> Quadratic:
     tuning, dim, rows = turn.tuning, turn.dim, min(MODEL_BATCH, turn.rows)
-    radius = jnp.asarray(tuning.quadratic_radius * dim**0.5, turn.dtype)
+    radius = jnp.minimum(tuning.quadratic_radius * dim**0.5, widest).astype(turn.dtype)
     steps = turn.stream.fork("first trials").normal((rows, dim), turn.dtype) * (radius / dim**0.5)
     logs = [
         0,
@@ -93,10 +98,22 @@ def _around(turn: Turn, centre: Population, known: Population, count: Array) -> 
 
 
 def _begin(turn: Turn, model: Quadratic, standing: Standing, fresh: Population) -> Quadratic:
-    """The first turn starts at the best point, and a later one at the fresh point."""
-    known = jax.tree.map(lambda row, rows: jnp.append(row[None], rows, 0), fresh, turn.population)
-    others = count_true(turn.population.score.value < jnp.inf) * standing.opening
-    return _around(turn, fresh.replaced(standing.turns == 0, turn.best), known, 1 + others)
+    """The first turn starts at the best point. A later one resumes, or starts at the fresh point.
+
+    An initial population from an earlier run lies close around its best point. The region then
+    starts as small, or elsewhere if that run had converged.
+    """
+    tuning, population = turn.tuning, turn.population
+    others = count_true(population.score.value < jnp.inf) * standing.opening
+    middle = pick(population.points, pick(rank(population.score).order, others // 2))
+    spread = jnp.linalg.norm((middle - turn.best.points) * turn.box.inverse_width)
+    spread = jnp.where(others > turn.dim + 2, spread, jnp.inf)
+    exhausted = spread < tuning.quadratic_exhausted
+    known = jax.tree.map(lambda row, rows: jnp.append(row[None], rows, 0), fresh, population)
+    centre = fresh.replaced((standing.turns == 0) & ~exhausted, turn.best)
+    widest = jnp.where(exhausted, jnp.inf, tuning.quadratic_reach * spread)
+    begun = _around(turn, centre, known, 1 + others * ~exhausted, widest)
+    return chosen((standing.turns > 0) & ~model.finished, model, begun)
 
 
 def _heights(score: Score, centre: Score, usable: Array) -> Array:
@@ -247,7 +264,7 @@ def _learn(turn: Turn, model: Quadratic, told: Told) -> Quadratic:
 SEARCH = Search(
     name="quadratic",
     account=Account.LOCAL,
-    blank=lambda turn: _around(turn, turn.best, turn.population, jnp.int32(0)),
+    blank=lambda turn: _around(turn, turn.best, turn.population, jnp.int32(0), jnp.inf),
     suits=lambda tuning, budget, dim: budget <= tuning.quadratic_below_budget * dim,
     claim=_claim,
     begin=_begin,

@@ -53,6 +53,7 @@ class Turn(NamedTuple):
     left: Array
     rough: Array | bool = False  # the last L-BFGS descent met ripples or noise
     settled: Array | bool = False  # that descent converged to a smooth minimum
+    smooth: Array | bool = False  # it did, or an earlier one
     spent: Any = (0,) * len(Account)  # evaluations per `Account`, before this turn
     wide: bool = False  # every batch has `rows` points, whether the search needs them or not
 

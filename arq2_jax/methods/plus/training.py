@@ -118,7 +118,7 @@ class Training(Method):
         return Batch(rows, jnp.int32(len(rows)), None)
 
     def _gradient_scale(self, state: State, lag: Array) -> Array:
-        """From the direction to the gradient. Without a user's optimizer, that is the step itself."""
+        """From the direction to the gradient. Without a user's optimizer, that is the step."""
         tuning, own, count = self._tuning, state.memory, self.population_size - SAMPLES
         if self.optimizer is not None:  # By the first σ: a user's rate must not change with it.
             unit = _CENTRED_RANKS * count**-0.5 / _first_step(state)

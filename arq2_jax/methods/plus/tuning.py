@@ -22,6 +22,7 @@ MIRRORED_PAIRS = 11
 MIRRORED_GROUP = 32  # neighbouring coordinates that adapt their scales together
 BLOCK = 24  # rows that a CPU evaluates at once: a generation of the mirrored search
 NARROW_BLOCK, NARROW_BLOCK_LIMIT = 12, 11  # the same, up to that many coordinates
+LINE_SAMPLES, LINE_DEPTH = 74, 6  # along one axis of a separable objective, and in one batch
 LINE_LENGTHS = (1 / 9, 1 / 3, 1.0, 3.0, 9.0)  # of one line search, in units of the Newton step
 
 
@@ -44,6 +45,9 @@ class Tuning(NamedTuple):
     quadratic_alone_below: float = 40
     quadratic_below_budget: float = 150
     quadratic_share: float = 1
+    quadratic_lead: float = 25
+    quadratic_exhausted: float = 1e-5
+    quadratic_reach: float = 4
     quadratic_closing: float = 3
     quadratic_iterations: float = 250
     quadratic_radius: float = 0.54
@@ -77,9 +81,9 @@ class Tuning(NamedTuple):
     surrogate_pace: float = 0.2
 
     descent_share: float = 0.35
-    descent_turn: float = 0.3
+    descent_turn: float = 0.45
     descent_shortest: float = 150
-    descent_longest: float = 250
+    descent_longest: float = 450
     descent_pause: float = 60
     descent_least_left: float = 3
     descent_least_budget_if_many: float = 50
@@ -89,15 +93,16 @@ class Tuning(NamedTuple):
     descent_shortening: float = 0.06
     descent_brief_until: float = 0.0003
     descent_boldness: float = 3
-    descent_brief_below: float = 500
     descent_hop: float = 0.3
     descent_first_step: float = 0.2
-    descent_roughness: float = 130
+    descent_roughness: float = 7
     descent_patience: float = 30
     descent_known_radius: float = 0.1
     descent_share_if_rough: float = 0.01
     descent_settled: float = 30
     descent_refining: float = 100
+    descent_starts: float = 200
+    descent_starts_share: float = 0.2
 
     coordinates_share: float = 0.03
     coordinates_least_budget: float = 50
@@ -113,6 +118,9 @@ class Tuning(NamedTuple):
     coordinates_shrink: float = 0.15
     coordinates_finest: float = 100
 
+    lines_turn: float = 0.8
+    lines_gain: float = 0.003
+
     gaussian_step: float = 0.1
     gaussian_step_if_many: float = 0.25
     gaussian_generations: float = 6
@@ -125,11 +133,10 @@ class Tuning(NamedTuple):
     wide_turn: float = 0.2
     wide_shortest: float = 650
     wide_shortest_at_most: float = 15_000
-    wide_first_turn_if_rough: float = 0.6
-    wide_waits_from: float = 2500
+    wide_waits_from: float = 500
     wide_deep_least: float = 400
     wide_deep_longest: float = 3000
-    wide_deep_turn: float = 0.8
+    wide_deep_turn: float = 0.9
     wide_deep_step: float = 0.14
     local_below_budget: float = 50
     local_step: float = 0.03
