@@ -14,6 +14,8 @@ from arq2_jax.optimizer import Optimizer
 from arq2_jax.own_loop import ask_tell
 from arq2_jax.result import Result
 from arq2_jax.run.job import Status
+from arq2_jax.set_result import SetResult
+from arq2_jax.sets import minima, pareto
 from arq2_jax.solve import least_squares, maximize, minimize
 from arq2_jax.space.variables import Choice, Integer, Real
 from arq2_jax.storage.checkpoint import ResumeNotice
@@ -31,13 +33,16 @@ __all__ = [
     "Real",
     "Result",
     "ResumeNotice",
+    "SetResult",
     "Status",
     "ask_tell",
     "command",
     "host",
     "least_squares",
     "maximize",
+    "minima",
     "minimize",
+    "pareto",
     "plot_log",
     "read_log",
 ]

@@ -36,6 +36,7 @@ from arq2_jax.storage.checkpoint import (
     path_of,
     stored_call,
     stored_method,
+    stored_names,
     stored_violations,
 )
 from arq2_jax.storage.identity import Identity, digest
@@ -50,6 +51,8 @@ class Call:
             options = options.but(method=method)
         if (stored := stored_call(path_of(options))) and options.batch is None:
             options = options.but(batch=stored.get("batch") or 0)
+        if options.objectives:  # A finished run does not call a host function again.
+            options.objectives.names = stored_names(path_of(options))
         self.fun, self.options = checks.function("fun", fun), options
         self.dtype = options.dtype
         if self.dtype is None:
@@ -125,6 +128,7 @@ class Call:
             maximize=options.maximize,
             least_squares=options.least_squares,
             equalities=options.equalities,
+            objectives=options.objectives,
         )
         for host, caller in ((each.host, each) for each in scorer if isinstance(each, Caller)):
             if host.workers == 1 and host.timeout is None and not isinstance(host.fun, Command):
@@ -162,7 +166,7 @@ class Call:
         self._f0_violations[name] = [repr(float(each)) for each in found]
         return np.array(self._f0_violations[name], float)
 
-    def solve(self) -> Result:
+    def solve(self) -> Any:
         warn_if_no_search(self.job)
         with self.settings():
             if self.situation.in_trace:

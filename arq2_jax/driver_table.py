@@ -16,6 +16,7 @@ from arq2_jax.drivers.lockstep import LockstepDriver
 from arq2_jax.drivers.stepped import SteppedDriver
 from arq2_jax.host.driver import HostDriver
 from arq2_jax.host.function import Host
+from arq2_jax.methods.sets.base import SetMethod
 from arq2_jax.run.job import Job
 from arq2_jax.run.options import CallOptions
 from arq2_jax.space.trees import is_traced
@@ -26,6 +27,7 @@ class Situation(NamedTuple):
 
     options: CallOptions
     hosted: bool
+    asynchronous: bool
     in_trace: bool
     dtype: np.dtype  # of the search
     dtype_fits: bool  # JAX's present setting has that type
@@ -82,6 +84,10 @@ _REFUSALS: dict[str, Callable[[Situation], Any]] = {
     "host(vectorized=True) or host(workers=...)": lambda call: (
         call.hosted and call.options.parallel == "vmap"
     ),
+    "pareto and minima cannot work with asynchronous=True, since they compare whole batches; leave "
+    "it out, and give a batch for all workers": lambda call: (
+        call.asynchronous and isinstance(call.options.method, SetMethod)
+    ),
     "callback cannot work on a Mesh over several processes: none has all runs": lambda call: (
         call.distributed and call.options.callback is not None
     ),
@@ -94,9 +100,9 @@ LARGEST_BUDGET, LARGEST_POPULATION = 20_000, 20_000  # evaluations; numbers
 def situation_of(fun: Any, options: CallOptions, dtype: np.dtype) -> Situation:
     """Raises if no driver can serve the call."""
     refuse_if_forked()
-    hosted = any(isinstance(f, Host) for f in (fun, options.constraints, options.equalities))
+    hosts = [f for f in (fun, options.constraints, options.equalities) if isinstance(f, Host)]
     fits = jax.dtypes.canonicalize_dtype(dtype) == dtype
-    call = Situation(options, hosted, is_tracing(), dtype, fits)
+    call = Situation(options, bool(hosts), any(f.asynchronous for f in hosts), is_tracing(), dtype, fits)
     for message, applies in _REFUSALS.items():
         if applies(call):
             raise ValueError(message.format(features=" and ".join(call.needing_python)))
@@ -143,4 +149,5 @@ def is_small(job: Job) -> bool:
     fits &= max(int(job.budget), len(job.marks)) <= LARGEST_BUDGET
     # The training strategy needs whole batches: one key for all, and few passes over its arrays.
     fits &= not job.method.recommends
+    fits &= not job.lists  # Their state is too large to be copied in every step.
     return fits and not job.polish and default_device().platform == "cpu"

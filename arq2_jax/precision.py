@@ -24,6 +24,7 @@ from arq2_jax.probes import numbers_in, outputs_at, probe_points
 from arq2_jax.result import Result
 from arq2_jax.run.job import Status
 from arq2_jax.run.options import CallOptions, jax_settings
+from arq2_jax.set_result import SetResult
 from arq2_jax.space.forms.choosing import host_dtype, natural_dtype
 from arq2_jax.space.forms.typed import rows_of
 from arq2_jax.storage.checkpoint import path_of, stored_call
@@ -40,14 +41,14 @@ _TOO_COARSE_NEARBY = 1e-2  # around a point that the search has found
 _FOR_LACK_OF_DIGITS = [Status.NO_FINITE_VALUE, Status.ALL_VALUES_EQUAL, Status.OUT_OF_PRECISION]
 
 
-def solve(fun: Any, lower: Any, upper: Any, options: CallOptions) -> Result:
+def solve(fun: Any, lower: Any, upper: Any, options: CallOptions) -> Any:
     """Make a call, in the narrowest type that serves it."""
 
     def made(dtype: np.dtype | None) -> Call:
         with _x64_for(dtype):
             return Call(fun, lower, upper, options if dtype is None else options.but(dtype=dtype))
 
-    def solved(call: Call, dtype: np.dtype | None) -> Result:
+    def solved(call: Call, dtype: np.dtype | None) -> Any:
         with _x64_for(dtype):
             refuse_missing_data(call)
             return call.solve()
@@ -134,16 +135,22 @@ class _Trial:
         start = None if job.region.vast is None else job.region.start
         return self._first_that_serves([None, *self._wider], start)
 
-    def type_after_search(self, result: Result) -> np.dtype | None:
+    def type_after_search(self, result: Result | SetResult) -> np.dtype | None:
         """A large constant or an underflow may matter only near the minimum, or be computed."""
         if not self._wider:
             return None
         if np.isin(result.status, _FOR_LACK_OF_DIGITS).any():
             return self._first_that_serves([None, *self._wider])
-        if np.abs(np.asarray(result.fun)).min() < _USUAL[1]:
+        values = np.abs(np.asarray(result.fun))
+        if isinstance(result, SetResult):  # Any one objective may be large.
+            if not values[values < np.inf].max(initial=0) >= _USUAL[1]:
+                return None
+            best = np.reshape(result._rows, (-1, self._call.layout.dim))[0]
+        elif values.min() < _USUAL[1]:
             return None
-        best = np.hstack(rows_of("x", result.best().x, self._call.layout))[0].astype(SINGLE)
-        return self._first_that_serves([None, *self._wider], best)
+        else:
+            best = np.hstack(rows_of("x", result.best().x, self._call.layout))[0]
+        return self._first_that_serves([None, *self._wider], best.astype(SINGLE))
 
     def _trace(self, dtype: np.dtype) -> Scorer | None:
         """The functions with x64 on, unless that breaks them."""
@@ -160,6 +167,7 @@ class _Trial:
                 maximize=options.maximize,
                 least_squares=options.least_squares,
                 equalities=options.equalities,
+                objectives=options.objectives,
             )
         return None
 
@@ -220,13 +228,16 @@ class _Trial:
         return not any(map(functools.partial(_is_blurred, share), found, right, moved))
 
     def _outputs(self, scorer: Scorer, points: np.ndarray) -> np.ndarray:
-        """For the value, the violation and the equalities, a row with an entry for each point."""
+        """For the value, the violation, the equalities and each objective, a row over the points."""
         keyed = self._call.options.noisy
         tables = (
             outputs_at(each, points, keyed=keyed and each is scorer.value)
             for each in _functions(scorer)
         )
-        return np.array([x[:, 0] if x.shape[1] == 1 else np.abs(x).sum(axis=1) for x in tables])
+        rows = [x[:, 0] if x.shape[1] == 1 else np.abs(x).sum(axis=1) for x in tables]
+        if scorer.objectives is not None:
+            rows += list(outputs_at(scorer.objectives, points, keyed=False).T)
+        return np.array(rows)
 
 
 def _functions(scorer: Scorer) -> list[Traced]:

@@ -1,5 +1,6 @@
 """Prepares the functions of a call: each is traced by JAX, or gets a `Caller` for Python."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,13 +9,13 @@ from jax import Array, tree
 from jax.tree_util import Partial
 
 from arq2_jax.compile.data import masks_in, zero_where_masked
-from arq2_jax.compile.outputs import parts_of, traced_terms, traced_value
+from arq2_jax.compile.outputs import Objectives, parts_of, traced_terms, traced_value
 from arq2_jax.compile.tracing import NotTraceableError, Scorer, Traced, is_data, trace
 from arq2_jax.host.auxiliary import AuxCaller, split
 from arq2_jax.host.caller import Caller
 from arq2_jax.host.command import Command
 from arq2_jax.host.function import Host, host
-from arq2_jax.operators.terms import Terms
+from arq2_jax.operators.terms import Terms, combined
 from arq2_jax.space.layout import Layout
 
 
@@ -30,6 +31,7 @@ def prepare(
     maximize: bool = False,
     least_squares: bool = False,
     equalities: Any = None,
+    objectives: Objectives | None = None,
 ) -> Scorer:
     """A traced `fun` returns the value to minimize. A `Caller` returns the user's own value."""
 
@@ -64,9 +66,9 @@ def prepare(
                 "least_squares cannot work with aj.command, whose program gives one number; run "
                 "the program in a function that returns the residuals, and wrap that in aj.host"
             )
-        role = "residuals" if least_squares else "fun"
+        role = "residuals" if least_squares else "objectives" if objectives else "fun"
         kind = AuxCaller if has_aux else Caller
-        scorer = Scorer(kind(role, fun, args, layout, seeded=noisy == "shared"))
+        scorer = Scorer(kind(role, fun, args, layout, seeded=noisy == "shared", objectives=objectives))
     else:
         scorer, loss, noisy = Scorer(None), fun, bool(noisy)
         if least_squares:
@@ -75,6 +77,10 @@ def prepare(
                 residuals = Partial(_without_masked, residuals, masks)
             scorer = Scorer(None, residuals=traced("residuals", residuals, keyed=noisy, each=True))
             loss = Partial(_sum_of_squares, residuals)
+        elif objectives:
+            each = Partial(partial(_objectives, objectives), fun)
+            scorer = Scorer(None, objectives=traced("objectives", each, keyed=False, each=True))
+            loss = Partial(_combined, each)
         elif has_aux or maximize:
             loss = Partial(_loss, fun, has_aux, maximize)
         scorer = scorer._replace(
@@ -108,6 +114,16 @@ def _without_masked(residuals: Any, masks: list[Array], *inputs: Any) -> list[Ar
 def _sum_of_squares(residuals: Any, *inputs: Any) -> Array:
     terms = traced_terms("residuals", residuals(*inputs))
     return (terms.astype(jnp.result_type(terms, 0.0)) ** 2).sum()
+
+
+def _objectives(objectives: Objectives, fun: Any, *inputs: Any) -> Array:
+    values = traced_terms("objectives", output := fun(*inputs))
+    objectives.note(output, len(values))
+    return values.astype(jnp.result_type(values, 0.0))
+
+
+def _combined(objectives: Any, *inputs: Any) -> Array:
+    return combined(objectives(*inputs))
 
 
 def _loss(fun: Any, has_aux: bool, maximize: bool, *inputs: Any) -> Array:

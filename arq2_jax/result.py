@@ -18,7 +18,7 @@ from arq2_jax.space.kinds import LeafKind, Options
 from arq2_jax.space.layout import Layout
 from arq2_jax.space.trees import array_module, is_array, is_traced
 
-_MESSAGES = {
+MESSAGES = {
     Status.RUNNING: "running",
     Status.BUDGET_USED: "budget used",
     Status.TARGET_REACHED: "target reached",
@@ -103,7 +103,7 @@ class Result(EarlierResult):
     def message(self) -> Any:
         """The status in words: a string, or a list with one for each run."""
         dtype = np.asarray(self.fun).dtype
-        words = np.array([_MESSAGES[status].format(dtype=dtype) for status in Status])
+        words = np.array([MESSAGES[status].format(dtype=dtype) for status in Status])
         return words[np.asarray(self.status)].tolist()
 
     def best(self) -> "Result":

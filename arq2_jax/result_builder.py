@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from arq2_jax import set_result
 from arq2_jax.compile.programs import PAIRWISE_SUMS, compiled
 from arq2_jax.compile.tracing import Scorer
 from arq2_jax.drivers.base import Driver
@@ -31,18 +32,24 @@ class ResultBuilder:
     dtype_fits: bool
     on_host: bool
 
-    def so_far(self, driver: Driver) -> Result:
+    def so_far(self, driver: Driver) -> Any:
         """The result for a callback. Copying it to NumPy and back would cost many cheap batches."""
         options, layout = self.options, self.layout
         as_reported = layout.is_flat and layout.dtype == layout.search_dtype and self.dtype_fits
-        as_reported &= not (options.seed.batched or options.has_aux or options.maximize)
+        as_reported &= not (options.seed.batched or options.has_aux or options.maximize or self.job.lists)
         if as_reported and self.job.sizes == Terms() and (report := driver.only_report()):
             return Result(**report._asdict(), _reading=Reading(method=self.job.method.name))
         return self.build(driver.report(), driver)
 
-    def build(self, report: Report, driver: Driver | None) -> Result:
+    def build(self, report: Report, driver: Driver | None) -> Any:
         """There is no driver inside a trace."""
         batched = self.options.seed.batched
+        in_jax = driver is not None and self.dtype_fits and not self.on_host
+        if self.job.lists:
+            objectives = self.options.objectives
+            names = None if objectives is None else objectives.names
+            listed = set_result.from_report(report, self.layout, names, batched=batched, python=self.on_host)
+            return jax.device_put(listed) if in_jax else listed
         result = from_report(
             report,
             self.layout,
@@ -55,7 +62,6 @@ class ResultBuilder:
         )
         if self.options.has_aux:
             result = dataclasses.replace(result, aux=self._aux(report, driver))
-        in_jax = driver is not None and self.dtype_fits and not self.on_host
         return jax.device_put(result) if in_jax else result
 
     def _aux(self, report: Report, driver: Driver | None) -> Any:

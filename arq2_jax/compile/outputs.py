@@ -13,12 +13,11 @@ BOOLEAN_CONSTRAINTS = (
     "constraints returned booleans; return numbers that are at most 0 where feasible, "
     "such as g(x) - limit for g(x) <= limit"
 )
-SEVERAL_OBJECTIVES = (
-    ". If these are several objectives, combine them into one number, or keep one and make "
-    "constraints of the others; if they are residuals, use least_squares"
-)
+SEVERAL_OBJECTIVES = ". If these are several objectives, use pareto; if residuals, least_squares"
+MOST_OBJECTIVES = 5
 _MEANINGS = {
     "residuals": ", such as model - data",
+    "objectives": ", two to five of them",
     "constraints": ", at most 0 where feasible",
     "equalities": ", near 0 where feasible",
 }
@@ -59,7 +58,7 @@ def traced_value(output: Any) -> Array:
 
 
 def parts_of(role: str, output: Any) -> list[Any]:
-    """The arrays in what "residuals", "constraints" or "equalities" returned."""
+    """The arrays in what a function returned, whose role is a field of `Terms`."""
     parts = jax.tree.leaves(output, is_leaf=lambda part: part is None)
     if role == "residuals":  # |r|² is the sum of the squares of its two parts.
         parts = [each for x in parts for each in ((x.real, x.imag) if _is_complex(x) else (x,))]
@@ -88,6 +87,22 @@ def traced_terms(role: str, output: Any) -> Array:
 
 def traced_violation(output: Any) -> Array:
     return violation_of(traced_terms("constraints", output))
+
+
+class Objectives:
+    """Checks the number of objectives that a function returns, and keeps their names."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []  # empty unless each has one
+
+    def note(self, output: Any, count: int) -> None:
+        if not 2 <= count <= MOST_OBJECTIVES:
+            remedy = "for one, use minimize" if count < 2 else "combine some, or make them constraints"
+            raise ValueError(f"fun must return 2 to {MOST_OBJECTIVES} objectives, got {count}; {remedy}")
+        paths = [path for path, _ in jax.tree.leaves_with_path(output)]
+        named = all(path and not isinstance(path[0], jax.tree_util.SequenceKey) for path in paths)
+        if named and len(paths) == count:
+            self.names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
 def check_tolerances(tolerance: Any, count: int) -> None:

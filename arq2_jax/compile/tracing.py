@@ -64,15 +64,16 @@ class Scorer(NamedTuple):
     residuals: Any = None
     constraints: Any = None
     equalities: Any = None
+    objectives: Any = None
 
     @property
     def traced_terms(self) -> Terms:
-        parts = self.residuals, self.constraints, self.equalities
+        parts = self.residuals, self.constraints, self.equalities, self.objectives
         return Terms(*(part if isinstance(part, Traced) else None for part in parts))
 
     def terms_at(self, point: Array, key: Array | None, *, differentiable: bool = False) -> Terms:
         """The values of the traced terms. Only the residuals can be noisy."""
-        keyed = zip(self.traced_terms, (key, None, None), strict=True)
+        keyed = zip(self.traced_terms, (key, None, None, None), strict=True)
         return Terms(*(f and f(point, own, differentiable=differentiable) for f, own in keyed))
 
     def with_derivatives(self) -> "Scorer":

@@ -27,12 +27,13 @@ def progress_bar(driver: Driver, *, shown: bool) -> Iterator[Callable[[], None]]
     total, next_look = driver.count * budget, 0.0
 
     def look() -> tuple[int, str]:
-        nfev, status, best, typical = driver.gathered(
+        nfev, status, best, typical, found = driver.gathered(
             lambda run: (
                 run.state.nfev,
                 run.status,
                 run.state.best.score,
                 run.noise and run.noise.typical,
+                run.state.memory.found if driver.job.lists else None,
             )
         )
         if typical is not None:  # The best single value is mostly luck.
@@ -42,6 +43,7 @@ def progress_bar(driver: Driver, *, shown: bool) -> Iterator[Callable[[], None]]
         least = best.value.min(initial=np.inf, where=feasible)
         least = 0 - least if driver.job.maximized else least
         text = f"best {least:.8g}" if typical is None else f"typical {least:.5g}"
+        text = text if found is None else f"{found.max()} found"
         return min(int(done) + driver.uncounted(), total), text
 
     def update(*, last: bool = False) -> None:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arq2_jax.compile.outputs import (
+    Objectives,
     check_tolerances,
     violation_of,
 )
@@ -27,6 +28,7 @@ from arq2_jax.host.command import Command
 from arq2_jax.host.function import Host
 from arq2_jax.host.missing_rows import BadData, MissingRows
 from arq2_jax.host.payload import Payload
+from arq2_jax.operators.terms import combined
 from arq2_jax.space.layout import Layout
 
 _ASSUMED_WORKERS = 16  # for an executor that does not report its size
@@ -45,10 +47,10 @@ class Caller:
     """Calls one `Host`, whose `role` is "fun" or a field of `Terms`. Workers start on first use."""
 
     def __init__(
-        self, role: str, host: Host, args: tuple[Any, ...], layout: Layout, *, seeded: bool = False
+        self, role: str, host: Host, args: tuple[Any, ...], layout: Layout, *, seeded: bool = False, objectives: Objectives | None = None
     ) -> None:
         """A `seeded` function is called as `fun(x, seed, *args)`."""
-        self.seeded = seeded
+        self.seeded, self.objectives = seeded, objectives
         self.role, self.host, self.args, self.layout = role, host, args, layout
         self.tolerance: Any = None  # of equalities
         self.alone = True  # whether it is the only host function, so that no other runs meanwhile
@@ -75,10 +77,10 @@ class Caller:
     def _function(self) -> Any:
         """The function for the workers. A seeded one takes the pair of x and its seed."""
         fun = self.host.fun
+        if isinstance(fun, Command):
+            return dataclasses.replace(fun, seeded=self.seeded, several=bool(self.objectives))
         if not self.seeded:
             return fun
-        if isinstance(fun, Command):
-            return dataclasses.replace(fun, seeded=True)
         return lambda pair, *args: fun(*pair, *args)  # A worker may lack this package.
 
     def _make_workers(self) -> pools.Workers:
@@ -179,6 +181,8 @@ class Caller:
         with np.errstate(over="ignore", invalid="ignore"):
             if self.role == "residuals":
                 numbers = (terms**2).sum(axis=1)
+            elif self.objectives:
+                numbers = combined(self._counted(self.objectives, output, terms))
             elif self.role == "constraints":
                 numbers = sum(map(violation_of, parts), np.zeros(count))
             elif np.isnan(terms).all() and terms.size:
@@ -187,6 +191,16 @@ class Caller:
                 check_tolerances(self.tolerance, terms.shape[1])
                 numbers = violation_of(np.abs(terms) - self.tolerance)
         return numbers.tolist(), [{self.role: row} for row in terms]
+
+    @staticmethod
+    def _counted(objectives: Objectives, output: Any, table: np.ndarray) -> np.ndarray:
+        """A lone NaN stands for a failure of all objectives."""
+        if np.isfinite(table).any() or not table.size:
+            try:
+                objectives.note(output, table.shape[1])
+            except ValueError as error:
+                raise BadData(str(error)) from None
+        return table
 
     def tolerates(self, error: BaseException) -> bool:
         """Whether the search goes on after this error."""

@@ -18,7 +18,7 @@ import numpy as np
 
 from arq2_jax.host.children import Alarm, Children, Unusable, how_it_ended, status_of
 from arq2_jax.host.folders import Folders
-from arq2_jax.host.printed import value_in
+from arq2_jax.host.printed import check_groups, value_in, values_in
 
 _OUTPUT_BYTES = 2**20  # of the end of the output, in which the last line is sought
 _QUOTED_LINES, _QUOTED_BYTES = 10, 2000
@@ -37,6 +37,7 @@ class Command:
     timeout: float | None
     pattern: re.Pattern[str] | None = None
     seeded: bool = False  # It gets the pair of a point and a seed, for which `{seed}` stands.
+    several: bool = False  # It prints the objectives of a Pareto front.
 
     @property
     def __name__(self) -> str:
@@ -44,7 +45,7 @@ class Command:
         read_by = f" (pattern {self.pattern.pattern})" if self.pattern else ""
         return shlex.join(self.arguments) + read_by
 
-    def __call__(self, x: Any, *, isolated: bool = False) -> float:
+    def __call__(self, x: Any, *, isolated: bool = False) -> Any:
         with contextlib.ExitStack() as closing:
             folders = closing.enter_context(contextlib.closing(Folders())) if isolated else None
             children = closing.enter_context(contextlib.closing(Children()))
@@ -52,14 +53,14 @@ class Command:
 
     def run(
         self, folders: Folders | None, children: Children, x: Any, label: Any = None
-    ) -> tuple[float, float]:
+    ) -> tuple[Any, float]:
         """The value and the seconds. Without `folders`, it runs in the current folder."""
         call = functools.partial(self._run_in, children, self.filled(x)[0])
         return call(None) if folders is None else folders.run(call)
 
     def _run_in(
         self, children: Children, arguments: list[str], folder: str | None
-    ) -> tuple[float, float]:
+    ) -> tuple[Any, float]:
         started = time.perf_counter()
         place = {"cwd": folder, "env": os.environ | {"PWD": folder}} if folder else {}
         # Files, not pipes: a pipe fills up, and a process that the program left keeps it open.
@@ -79,7 +80,8 @@ class Command:
                 if status:
                     raise ValueError(how_it_ended(status))
                 printed = _tail(output, sys.maxsize if self.pattern else _OUTPUT_BYTES)
-                return value_in(printed, self.pattern), time.perf_counter() - started
+                read = values_in if self.several else value_in
+                return read(printed, self.pattern), time.perf_counter() - started
             except ValueError as error:
                 said = _quoted("error output", errors) or _quoted("output", output)
                 raise CommandFailed(f"{shlex.join(arguments)} {error}{said}") from None
@@ -123,6 +125,7 @@ class Command:
 
     def check(self, x: Any, variables: list[str]) -> None:
         """Check that the program exists, and gets every variable of a point like `x`."""
+        check_groups(self.pattern, several=self.several)
         arguments, used = self.filled(x)
         for variable in variables + ["seed"] * self.seeded:
             if not any(re.match(rf"{re.escape(name)}($|[.\[])", variable) for name in used):

@@ -38,7 +38,8 @@ class HostDriver(Driver):
         memory.runs_at_once(job, scorer, len(keys), default_device())
         super().__init__(job, keys)
         self._stages = Stages(scorer)
-        shares = job.without_repeats and len(keys) > 1 and job.sizes.residuals is None
+        shares = job.without_repeats and len(keys) > 1
+        shares &= job.sizes.residuals is None and job.sizes.objectives is None
         self._shared = SharedValues(job) if shares else None
         self._aux = [StoredAux({}) for _ in keys if isinstance(scorer.value, AuxCaller)]
         self._seen: dict[str, int] = {}  # the numbers of terms, as the first outputs show them

@@ -96,7 +96,8 @@ def command(
             an element of an array, and `{x[0]}` for one of plain bounds.
         pattern: A regular expression with one group, which holds the value in its last match.
             Left out, the value is the number that ends the last non-empty line, and anything
-            else there is a failure.
+            else there is a failure. For `pareto` it has a group for each objective, and without
+            it the last line holds them all.
         **options: As for `host`. An exit status other than 0 is a failure.
     """
     kinds = (str, os.PathLike, numbers.Real)

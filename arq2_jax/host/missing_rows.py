@@ -10,7 +10,7 @@ _POINTS_WITH_NAN = 20  # points with the same NaN rows, after which the data are
 
 
 class BadData(ValueError):
-    """The residuals cannot be fitted at any point, so it always ends the search."""
+    """The outputs cannot be used at any point, so it always ends the search."""
 
 
 class MissingRows:

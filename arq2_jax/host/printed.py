@@ -1,6 +1,7 @@
-"""Reads the value from a program's output."""
+"""Reads the value, or several objectives, from a program's output."""
 
 import re
+from typing import Any
 
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _NUMBER = re.compile(
@@ -18,6 +19,7 @@ _PARTS = re.compile(
     r"|\.\d*[ed] [-+]?\d+$",
     re.IGNORECASE,
 )
+_NAME = re.compile(r"(?<![\w.])([^\W\d][\w.]*)\s*[=:]")
 _QUOTED = 200  # characters
 
 
@@ -28,38 +30,73 @@ def compiled_pattern(pattern: str | re.Pattern[str]) -> re.Pattern[str]:
         compiled = re.compile(pattern, re.MULTILINE) if isinstance(pattern, str) else pattern
     except re.error as error:
         raise ValueError(f"command: pattern {pattern!r} cannot be read: {error}") from None
-    if compiled.groups != 1:
-        raise ValueError(
-            r"command: pattern must have one group, around the value, as in 'MISFIT = (\S+)'; "
-            f"'{compiled.pattern}' has {compiled.groups}"
-        )
+    check_groups(compiled, several=compiled.groups > 1)
     return compiled
+
+
+def check_groups(pattern: re.Pattern[str] | None, *, several: bool) -> None:
+    if pattern is not None and (pattern.groups < 2 if several else pattern.groups != 1):
+        wanted = "a group for each objective" if several else "one group, around the value"
+        raise ValueError(
+            rf"command: pattern must have {wanted}, as in 'MISFIT = (\S+)'; "
+            f"'{pattern.pattern}' has {pattern.groups}"
+        )
 
 
 def value_in(output: str, pattern: re.Pattern[str] | None = None) -> float:
     """The number that ends the last line, or the group of the pattern's last match."""
-    lines = _COLOURS.sub("", output).splitlines()
-    if pattern is None:
-        if not (line := next(filter(None, map(str.strip, reversed(lines))), "")):
-            raise ValueError("printed nothing")
-        value = _number(_SEPARATORS.split(line)[-1])
-        if value is None or _PARTS.search(line[-_QUOTED:]):
-            raise ValueError(
-                f"printed {line[-_QUOTED:]!r} last, which does not end in one plain number such "
-                "as 1234.5; if the value stands elsewhere, give a pattern"
-            )
-        return value
-    text = "\n".join(lines) + "\n"
-    if not (matches := list(pattern.finditer(text))):
-        raise ValueError(f"printed nothing that matches the pattern '{pattern.pattern}'")
-    match = matches[-1]
-    if (value := _number(match[1] or "")) is None:
-        line = text[text.rfind("\n", 0, match.start()) + 1 : text.find("\n", match.end() - 1)]
+    if pattern is not None:
+        return _groups(output, pattern)[0]
+    line = _last_line(output)
+    value = _number(_SEPARATORS.split(line)[-1])
+    if value is None or _PARTS.search(line[-_QUOTED:]):
         raise ValueError(
-            f"printed {line.strip()[-_QUOTED:]!r}, in which {match[1]!r} is not one plain number "
-            "such as 1234.5"
+            f"printed {line[-_QUOTED:]!r} last, which does not end in one plain number such "
+            "as 1234.5; if the value stands elsewhere, give a pattern"
         )
     return value
+
+
+def values_in(output: str, pattern: re.Pattern[str] | None = None) -> Any:
+    """The numbers that make up the last line, or the pattern's groups. Named ones give a dict."""
+    if pattern is not None:
+        values, names = _groups(output, pattern), list(pattern.groupindex)
+    else:
+        line = _last_line(output)
+        names = _NAME.findall(line)
+        bare = _NAME.sub("", line).strip("[]() ")
+        # One kind of separator alone, or 1,5 2,5 would pass for four numbers.
+        separator = next((each for each in ";," if each in bare), None)
+        values = list(map(_number, bare.split(separator)))  # type: ignore[arg-type]
+        if None in values or (names and len(set(names)) != len(values)):
+            raise ValueError(
+                f"printed {line[-_QUOTED:]!r} last, which is not plain numbers such as 1.5 20, or "
+                "mass=1.5 sag=20; if the objectives stand elsewhere, give a pattern"
+            )
+    return dict(zip(names, values, strict=True)) if len(names) == len(values) else values
+
+
+def _last_line(output: str) -> str:
+    lines = _COLOURS.sub("", output).splitlines()
+    if not (line := next(filter(None, map(str.strip, reversed(lines))), "")):
+        raise ValueError("printed nothing")
+    return line
+
+
+def _groups(output: str, pattern: re.Pattern[str]) -> list[float]:
+    text = "\n".join(_COLOURS.sub("", output).splitlines()) + "\n"
+    if not (matches := list(pattern.finditer(text))):
+        raise ValueError(f"printed nothing that matches the pattern '{pattern.pattern}'")
+    match, values = matches[-1], []
+    for group in match.groups():
+        if (value := _number(group or "")) is None:
+            line = text[text.rfind("\n", 0, match.start()) + 1 : text.find("\n", match.end() - 1)]
+            raise ValueError(
+                f"printed {line.strip()[-_QUOTED:]!r}, in which {group!r} is not one plain number "
+                "such as 1234.5"
+            )
+        values.append(value)
+    return values
 
 
 def _number(text: str) -> float | None:

@@ -107,7 +107,7 @@ def _evaluation(
     if not (detailed := steps.detailed_rows(job, kind)):
         return Evaluation(score)
     rows: Any = np.asarray(batch.rows)[: len(values)] if len(values) else []
-    terms = stored_terms.terms(job, rows, Terms(min(detailed, size), size, size))
+    terms = stored_terms.terms(job, rows, Terms(min(detailed, size), size, size, size))
     return Evaluation(score, terms, job.equality_tol)
 
 

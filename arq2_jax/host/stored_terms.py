@@ -58,7 +58,7 @@ class StoredTerms:
 
     def at_best(self, job: Job, run: Run) -> Terms:
         """The terms of the best point, as one row."""
-        return self.terms(job, [run.state.best.points], Terms(1, 1, 1))
+        return self.terms(job, [run.state.best.points], Terms(1, 1, 1, 1))
 
 
 def by_point(tables: Terms) -> list[Found]:

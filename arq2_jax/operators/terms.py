@@ -1,4 +1,4 @@
-"""The numbers behind a score: each residual, constraint and equality on its own."""
+"""The numbers behind a score: each residual, constraint, equality and objective on its own."""
 
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ class Terms(NamedTuple):
     residuals: Any = None
     constraints: Any = None
     equalities: Any = None
+    objectives: Any = None  # of a Pareto front
 
     def as_inequalities(self, tolerance: Any) -> dict[str, Any]:
         """The constraints and the equalities, as numbers that are at most 0 where feasible."""
@@ -22,6 +23,16 @@ class Terms(NamedTuple):
         if self.equalities is not None:
             parts["equalities"] = abs(self.equalities) - tolerance
         return parts
+
+
+def combined(objectives: Any) -> Any:
+    """One value for the objectives along the last axis, and NaN unless all are finite.
+
+    No search follows it. It shows failures and changes, so its weights are unlikely to cancel.
+    """
+    xp = objectives.__array_namespace__()
+    total = sum(objectives[..., at] * 0.41 ** (at + 1) for at in range(objectives.shape[-1]))
+    return xp.where(xp.isfinite(total), total, xp.nan)
 
 
 class Evaluation(NamedTuple):

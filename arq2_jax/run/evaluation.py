@@ -11,7 +11,7 @@ from arq2_jax.compile.tracing import Scorer
 from arq2_jax.methods.base import Batch, State
 from arq2_jax.operators.control import materialized
 from arq2_jax.operators.order import Score, total_violation
-from arq2_jax.operators.terms import Terms
+from arq2_jax.operators.terms import Terms, combined
 from arq2_jax.run.job import Job
 
 _LARGEST_BLOCK = 24
@@ -31,7 +31,10 @@ def noise_key(state: State, purpose: str, number: Array) -> Array:
 def _at_point(job: Job, objective: Scorer, point: Array, key: Array | None) -> tuple[Score, Terms]:
     """XLA drops the terms that nobody reads."""
     terms = objective.terms_at(point, key)
-    value = objective.value(point, key) if terms.residuals is None else (terms.residuals**2).sum()
+    if terms.residuals is not None:
+        value = (terms.residuals**2).sum()
+    else:
+        value = objective.value(point, key) if terms.objectives is None else combined(terms.objectives)
     return Score.of(value, _violation(job, objective, point, terms)), terms
 
 
@@ -64,7 +67,7 @@ def scores(
 
 def blank(job: Job, rows: int, block: int, detailed: int) -> tuple[Score, Terms]:
     """Room for a batch's results. Residuals beyond the `detailed` rows share that of one block."""
-    dtype, counts = job.lower.dtype, (min(rows, detailed + block), rows, rows)
+    dtype, counts = job.lower.dtype, (min(rows, detailed + block), rows, rows, rows)
     tables = (
         None if size is None or not detailed else jnp.full((count, size), jnp.nan, dtype)
         for count, size in zip(counts, job.sizes, strict=True)

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from arq2_jax.compile.outputs import Objectives
 from arq2_jax.compile.tracing import is_tracing
 from arq2_jax.methods import Method, resolve
+from arq2_jax.methods.sets.base import SetMethod
 from arq2_jax.notices import warn
 from arq2_jax.operators.optax_rule import UpdateRule
 from arq2_jax.operators.terms import Terms
@@ -125,6 +127,7 @@ class CallOptions:
     least_squares: bool = _option(
         False, checks.flag, recorded=lambda job: job.sizes.residuals is not None or None
     )
+    objectives: Objectives | None = _option(None)  # for `pareto`
     progress: bool = _option(False, checks.flag, needs_python=True)
     callback: Any = _option(None, checks.function, needs_python=True)
     checkpoint: Any = _option(None, checks.file, needs_python=True)
@@ -159,6 +162,8 @@ class CallOptions:
         """The method that was named, if it can serve the space, or else the default."""
         if self.method is None:
             return resolve("arq2+")
+        if space.is_open and isinstance(self.method, SetMethod):
+            raise ValueError(f"{self.method.name} searches a whole box, so it needs finite bounds")
         if space.is_open and not self.method.can_travel:
             raise ValueError(
                 f"{self.method.name} cannot travel far from x0, so it needs finite bounds and no "
@@ -234,6 +239,8 @@ def make_job(
     Under constraints, `violation0` holds the violations that go with `f0`.
     """
     dtype, method = space.layout.search_dtype, options.method_for(space)
+    if isinstance(method, SetMethod):  # It never narrows very wide bounds to x0.
+        space = space._replace(scale=None, vast=None)
     batch, dim = options.batch or None, space.layout.dim
     if options.batch is None:  # It is 0 for a stored run that had none.
         planned = None if is_traced(options.budget) else options.budget

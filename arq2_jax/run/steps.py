@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from arq2_jax.methods.base import Batch, State
+from arq2_jax.methods.sets.base import SetMethod
 from arq2_jax.operators.control import update_if
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.random import key_words
@@ -372,6 +373,9 @@ def report(job: Job, run: Run) -> Report:
     if job.target is not None:
         success &= best.value <= job.target
     values, info = history.read(job, run.history, state, _info(job, run))
+    population = state.population.points, state.population.score.value
+    if isinstance(job.method, SetMethod):
+        population = job.method.listing(state)
     return Report(
         x=job.snap(state.best.points),
         fun=best.value,
@@ -381,8 +385,8 @@ def report(job: Job, run: Run) -> Report:
         success=success,
         history=values,
         history_nfev=job.marks,
-        population=job.snap(state.population.points),
-        population_fun=state.population.score.value,
+        population=job.snap(population[0]),
+        population_fun=population[1],
         violation=best.violation,
         stderr=None if run.noise is None else noise.standard_error(run.noise),
         x_stderr=uncertainty.standard_errors(job, state, run.uncertainty),

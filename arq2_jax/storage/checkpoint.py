@@ -59,6 +59,11 @@ def stored_method(path: Path | None) -> Method | None:
     return kind(**settings) if settings.keys() <= kind().settings().keys() else None
 
 
+def stored_names(path: Path | None) -> list[str]:
+    """Those of the objectives of a Pareto front, if they have any."""
+    return list(map(str, _header(path).get("objectives", ())))
+
+
 def stored_violations(path: Path | None) -> dict[str, Any]:
     """The violations that host functions gave at the points of `f0`. Their key is "paid"."""
     return dict(_header(path).get("paid", {}))

@@ -58,6 +58,7 @@ class Identity:
         self.call = json.loads(json.dumps(call, default=digest))
         self.formulas = formula_fingerprint.collect(job, scorer)
         self.recheck = Recheck(fun, options, scorer)
+        self._objectives = options.objectives
         self._first_defaults = {
             f"setting {name}": value
             for name, value in method.first_defaults.items()
@@ -66,7 +67,8 @@ class Identity:
 
     def header(self, *, last: bool) -> dict[str, Any]:
         fingerprints = self.recheck.fingerprints(used=last)
-        return {"call": self.call, "formulas": self.formulas, "fingerprints": fingerprints}
+        names = {"objectives": self._objectives.names} if self._objectives else {}
+        return {"call": self.call, "formulas": self.formulas, "fingerprints": fingerprints, **names}
 
     def differences(self, header: dict[str, Any]) -> list[str]:
         stored, formulas = header["call"], header.get("formulas", {})

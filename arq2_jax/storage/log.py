@@ -3,6 +3,7 @@
 import collections
 import csv
 import io
+import itertools
 import math
 import os
 import re
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from arq2_jax.compile.outputs import MOST_OBJECTIVES
 from arq2_jax.host.batches import FINISHED, SubBatch
 from arq2_jax.host.caller import CallResult
 from arq2_jax.notices import warn
@@ -21,6 +23,8 @@ from arq2_jax.space.layout import Layout
 from arq2_jax.storage.text import decoded
 
 BEFORE, AFTER = ("run", "number"), ("value", "violation", "seconds", "outcome")
+# A front's log has these in place of "value": the header is written before their number is known.
+OBJECTIVES = tuple(f"value {number + 1}" for number in range(MOST_OBJECTIVES))
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # What a spreadsheet would run, or turn into a number, a date or a truth value.
@@ -39,11 +43,11 @@ def as_text(text: str) -> str:
     return f"'{text}" if _NOT_LEFT_ALONE.match(text) else text
 
 
-def headings(layout: Layout) -> list[str]:
+def headings(layout: Layout, *, several: bool = False) -> list[str]:
     """The variables' columns. One that is named like a column of the log's own gets "x." first."""
     names = list(layout.columns)
     for place, name in enumerate(names):
-        if name in BEFORE + AFTER:
+        if name in BEFORE + AFTER + OBJECTIVES * several:
             while name in names:
                 name = f"x.{name}"
             names[place] = name
@@ -97,22 +101,33 @@ def whole_rows(path: Path, data: bytes) -> str:
     return "".join(lines)
 
 
+class Cells:
+    """The variables of a point, as a CSV file holds them."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._options = {
+            name: dict(zip(map(id, kind.held), option_cells(kind.held), strict=True))
+            for name, kind in choices_by_column(layout).items()
+        }
+        self.is_ascii = all(cell.isascii() for own in self._options.values() for cell in own.values())
+
+    def of(self, point: np.ndarray) -> list[Any]:
+        return [
+            self._options[name][id(entry)] if name in self._options else entry
+            for name, entry in self._layout.by_name(point).items()
+        ]
+
+
 class Log:
     """The file, which is only appended to. One with other columns is refused."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
-        self._layout = layout
-        self._options = {
-            name: {
-                id(option): cell
-                for option, cell in zip(kind.held, option_cells(kind.held), strict=True)
-            }
-            for name, kind in choices_by_column(layout).items()
-        }
-        header = _encoded([[*BEFORE, *headings(layout), *AFTER]])
-        cells = (cell for known in self._options.values() for cell in known.values())
+    def __init__(self, path: Path, layout: Layout, *, several: bool = False) -> None:
+        self._values = OBJECTIVES if several else AFTER[:1]
+        self._cells = Cells(layout)
+        header = _encoded([[*BEFORE, *headings(layout, several=several), *self._values, *AFTER[1:]]])
         # Without a byte-order mark, Excel takes UTF-8 for something else.
-        mark = b"" if header.isascii() and all(map(str.isascii, cells)) else "\ufeff".encode()
+        mark = b"" if header.isascii() and self._cells.is_ascii else "\ufeff".encode()
         path.parent.mkdir(parents=True, exist_ok=True)
         self._file = path.open("a+b", buffering=0)
         self._file.seek(0)
@@ -135,21 +150,19 @@ class Log:
         run: int,
         number: int,
         point: np.ndarray,
-        value: float,
+        values: Sequence[float],
         violation: float | None,
         seconds: float,
         outcome: str,
     ) -> bytes:
-        variables = (
-            self._options[name][id(entry)] if name in self._options else entry
-            for name, entry in self._layout.by_name(point).items()
-        )
-        if outcome == "ok" and math.isnan(value):
+        variables = self._cells.of(point)
+        if outcome == "ok" and any(map(math.isnan, values)):
             outcome = "not a number"
         outcome = as_text(" ".join(outcome.split()))
         if len(outcome) > _LONGEST_OUTCOME:  # Its start names the failure, and its end the cause.
             outcome = f"{outcome[: _LONGEST_OUTCOME // 2]} ... {outcome[-_LONGEST_OUTCOME // 2 :]}"
-        return _encoded([[run, number, *variables, value, violation, f"{seconds:.6f}", outcome]])
+        cells = [*values, *[None] * MOST_OBJECTIVES][: len(self._values)]
+        return _encoded([[run, number, *variables, *cells, violation, f"{seconds:.6f}", outcome]])
 
     def write(self, rows: bytes) -> None:
         """Append rows. After a write that was cut short, they begin on a new line."""
@@ -166,12 +179,12 @@ class LogWriter:
     """Writes a row to a log whenever an evaluation of the host driver ends."""
 
     def __init__(self, path: Path, layout: Layout, job: Job) -> None:
-        self._log, self._job = Log(path, layout), job
+        self._log, self._job = Log(path, layout, several=job.sizes.objectives is not None), job
         self._halfway: dict[tuple[int, int], tuple[float, str]] = {}  # after the constraints
 
     def note(self, index: int, sub_batch: SubBatch, outcome: CallResult, *, kept: bool) -> None:
         error, rows = outcome.error, []
-        for entry, point in zip(sub_batch.entries, sub_batch.points, strict=True):
+        for entry, point, terms in itertools.zip_longest(sub_batch.entries, sub_batch.points, outcome.terms):
             number = int(entry["number"])
             seconds, text = self._halfway.pop((index, number), (0, "ok"))
             seconds += outcome.seconds / len(sub_batch.places)
@@ -181,8 +194,9 @@ class LogWriter:
                 continue
             value = 0 - entry["value"] if self._job.maximized else entry["value"]
             violation = float(entry["violation"]) if kept and self._job.constrained else None
-            value = float(value) if kept else math.nan
-            rows.append(self._log.row(index, number, point, value, violation, seconds, text))
+            values = [float(value) if kept else math.nan]
+            values = terms["objectives"].tolist() if terms and "objectives" in terms else values
+            rows.append(self._log.row(index, number, point, values, violation, seconds, text))
         self._log.write(b"".join(rows))
 
     def close(self) -> None:

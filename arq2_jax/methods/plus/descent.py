@@ -55,7 +55,7 @@ class Descent(NamedTuple):
     finished: Array
 
 
-def _at_rest(turn: Turn, start: Array) -> Descent:
+def at_rest(turn: Turn, start: Array) -> Descent:
     dim, zero, no = turn.dim, jnp.int32(0), jnp.bool_(False)
     point, moves = unevaluated(start, turn.best.score), is_continuous(turn.box)
     widths = (jnp.where(moves, each, 0) for each in (turn.box.width, turn.box.inverse_width))
@@ -87,7 +87,7 @@ def _at_rest(turn: Turn, start: Array) -> Descent:
 
 
 def _blank(turn: Turn) -> Descent:
-    return _at_rest(turn, turn.best.points)._replace(finished=jnp.bool_(True))
+    return at_rest(turn, turn.best.points)._replace(finished=jnp.bool_(True))
 
 
 def is_settled(turn: Turn, descent: Descent) -> Array:
@@ -136,7 +136,7 @@ def _begin(turn: Turn, paused: Descent, standing: Standing, fresh: Population) -
     near = hop(stream, turn.box, best, reach, jnp.maximum(share**2, 2 / turn.dim))
     start = jnp.where(standing.turns % 3 == 2, near, fresh.points)
     from_best = _is_refining(standing) | (standing.turns == 0)
-    begun = _at_rest(turn, jnp.where(from_best, best, start))
+    begun = at_rest(turn, jnp.where(from_best, best, start))
     known = turn.best.score.where(from_best, begun.probes)
     begun = begun._replace(probes=known, cursor=from_best.astype(jnp.int32))
     return chosen(from_best | paused.finished, begun, paused)

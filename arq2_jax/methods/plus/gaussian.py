@@ -73,7 +73,7 @@ def _affordable(turn: Turn, most: Array) -> Array:
     return jnp.minimum(jnp.maximum(turn.left / generations, floor), most).astype(jnp.int32)
 
 
-def _around(turn: Turn, start: Array, step: ArrayLike, most: ArrayLike) -> Gaussian:
+def around(turn: Turn, start: Array, step: ArrayLike, most: ArrayLike) -> Gaussian:
     step, most = jnp.asarray(step, turn.dtype), jnp.asarray(most).astype(jnp.int32)
     ones = jnp.ones_like(start)
     return Gaussian(
@@ -133,7 +133,7 @@ def _begin_wide(turn: Turn, last: Gaussian, standing: Standing, fresh: Populatio
     from_best = takes_over | (turn.is_open & (standing.turns == 0))
     start = jnp.where(from_best, turn.best.points, fresh.points)
     step = _wide_step(turn) * jnp.where(takes_over, tuning.wide_deep_step, 1)
-    return _shaped_like(last, _around(turn, start, step, turn.rows), takes_over)
+    return _shaped_like(last, around(turn, start, step, turn.rows), takes_over)
 
 
 def _shaped_like(last: Gaussian, begun: Gaussian, wanted: Array) -> Gaussian:
@@ -158,7 +158,7 @@ def _begin_local(turn: Turn, last: Gaussian, standing: Standing, fresh: Populati
     tuning = turn.tuning
     narrow = tuning.local_step * 0.01 ** (0.618 * (1 + standing.turns.astype(turn.dtype)) % 1)
     step = jnp.where(standing.opening, _wide_step(turn), narrow)
-    begun = _around(
+    begun = around(
         turn,
         turn.best.points,
         step,
@@ -181,7 +181,7 @@ def _begin_in_stage(turn: Turn, last: Gaussian, standing: Standing, fresh: Popul
     step = _wide_step(turn) * jnp.where(takes_over, tuning.wide_deep_step, 1)
     step = jnp.where(local, tuning.local_step * 0.01**size, step)
     start = jnp.where(first | takes_over | local, turn.best.points, fresh.points)
-    begun = _around(
+    begun = around(
         turn, start, step, jnp.where(local, 0, jnp.maximum(tuning.restart_most_samples, turn.rows))
     )
     goes_on = ~first & standing.went_last & ~last.finished
@@ -300,7 +300,7 @@ def _is_over(turn: Turn, gaussian: Gaussian) -> Array:
 WIDE = Search(
     name="gaussian",
     account=Account.WIDE,
-    blank=lambda turn: _around(turn, turn.best.points, 1, 1),
+    blank=lambda turn: around(turn, turn.best.points, 1, 1),
     claim=_claim_wide,
     begin=_begin_wide,
     kinds=(Kind(_propose, _learn),),

@@ -1,0 +1,1 @@
+"""Methods whose answer is a set of points: a Pareto front, or distinct minima."""

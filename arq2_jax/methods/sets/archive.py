@@ -1,0 +1,170 @@
+"""The points that a search for a Pareto front keeps, and the choice of the answer among them.
+
+The *front* holds points that nothing dominates, no closer than a spacing that adapts to their
+number. Rows that have left it stay as donors until they are needed. The *store* holds every recent
+point that the front did not dominate, so that a better point is not lost for being close.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.stats import norm, qmc
+
+from arq2_jax.operators.population import pick
+from arq2_jax.operators.ranking import count_before, count_true, indices, true_places
+
+STORE, _STORED_NUMBERS = 8192, 2**20
+_FULLNESS = 0.75  # the share of the rows that the spacing aims to have on the front
+# A point beats another if it loses no more than this share of what it gains.
+_TRADE, _TRADE_IF_CLOSE = 1e-6, 0.25
+_RAYS = 256  # for each objective
+
+
+class Archive(NamedTuple):
+    points: Array
+    values: Array  # (objectives, rows)
+    on_front: Array
+    violation: Array  # that of the whole front, which is 0 once a point was feasible
+    spacing: Array  # the least sum of differences, in units of the front's extent
+    cursor: Array  # the free rows are taken in turn, from this one on
+    stored_points: Array
+    stored_values: Array  # (rows, objectives), of feasible points
+    stored: Array  # how many there have been
+
+
+def empty(points: Array, objectives: int, size: int) -> Archive:
+    """`points` are the first donors."""
+    rows, (_, dim), dtype = max(256, 2 * size), points.shape, points.dtype
+    store, zero = int(np.clip(_STORED_NUMBERS // dim, rows, STORE)), jnp.int32(0)
+    return Archive(
+        points=jnp.resize(points, (rows, dim)),
+        values=jnp.full((objectives, rows), jnp.inf, dtype),
+        on_front=jnp.zeros(rows, bool),
+        violation=jnp.asarray(jnp.inf, dtype),
+        spacing=jnp.asarray(1 / rows, dtype),
+        cursor=zero,
+        stored_points=jnp.zeros((store, dim), dtype),
+        stored_values=jnp.zeros((store, objectives), dtype),
+        stored=zero,
+    )
+
+
+def extent(archive: Archive) -> tuple[Array, Array]:
+    """The least of each objective on the front, and a unit: its range there, unless that is 0."""
+    values, known = archive.values, archive.values < jnp.inf
+    low = values.min(axis=1, where=archive.on_front, initial=jnp.inf, keepdims=True)
+    ranges = (values - low).max(axis=1, where=archive.on_front, initial=0, keepdims=True)
+    wider = jnp.abs(values - low).max(axis=1, where=known, initial=0, keepdims=True)
+    low, unit = jnp.where(low < jnp.inf, low, 0), jnp.where(ranges > 0, ranges, wider)
+    return low, jnp.where((unit > 1e4 * jnp.finfo(unit.dtype).tiny) & (unit < jnp.inf), unit, 1)
+
+
+def _gains(new: Array, old: Array, unit: Array) -> tuple[Array, Array]:
+    """For each pair, the sum of what the new point gains, and the sum of what it loses."""
+    changes = [(b - a[:, None]) * (1 / u) for a, b, u in zip(new, old, unit, strict=True)]
+    return sum(jnp.maximum(c, 0) for c in changes), sum(jnp.maximum(-c, 0) for c in changes)
+
+
+def offered(archive: Archive, points: Array, values: Array, violation: Array) -> tuple[Archive, Array]:
+    """The archive with these rows, and how far beyond the front each is. A failure has violation +inf."""
+    least = jnp.minimum(archive.violation, violation.min())
+    front = archive.on_front & (archive.violation == least)
+    usable, room = (violation == least) & (least < jnp.inf), len(front)
+    low, unit = extent(archive)
+    old = jnp.where(front, archive.values, jnp.inf)
+    rivals = jnp.concatenate([old, jnp.where(usable, values, jnp.inf)], axis=1)
+    gain, loss = _gains(values, rivals, unit)
+
+    # An end of the front moves only outwards.
+    is_end = (rivals <= low).any(axis=0)
+    close = gain + loss < archive.spacing
+    trade = jnp.where(close & ~is_end[room:, None] & ~is_end, _TRADE_IF_CLOSE, _TRADE)
+    wins, earlier = (loss < trade * gain), indices(len(is_end)) < room + indices(len(points))[:, None]
+    loses = (gain < trade * loss) | (earlier & (gain + loss == 0))
+    # One reduction for three tests: 3 loses, 2 replaces a member, and 1 is too close to another.
+    replaces = wins & jnp.pad(front, (0, len(points)))
+    verdict = jnp.where(loses, 3, jnp.where(replaces, 2, close & earlier)).astype(np.int32).max(axis=1)
+    admitted = usable & (verdict != 3) & ((verdict != 1) | is_end[room:])
+    front &= ~(wins[:, :room] & admitted[:, None]).any(axis=0)
+    lead = jnp.where(usable, gain[:, :room].min(axis=1), 0)
+
+    free, slots = ~front, indices(room)
+    turn = count_before(free) - count_true(free & (slots < archive.cursor))
+    turn += jnp.where(turn < 0, count_true(free), 0)
+    taken, count = free & (turn < count_true(admitted)), count_true(admitted)
+    source = pick(true_places(admitted, len(points)), jnp.clip(turn, 0, len(points) - 1))
+    front |= taken
+    excess = count_true(front).astype(values.dtype) / (_FULLNESS * room) - 1
+    archive = archive._replace(
+        points=jnp.where(taken[:, None], pick(points, source), archive.points),
+        values=jnp.where(taken, pick(values.T, source).T, archive.values),
+        on_front=front,
+        violation=least,
+        spacing=jnp.clip(archive.spacing * jnp.exp(excess * len(points) / 128), 0.02 / room, 1),
+        cursor=jnp.where(taken & (turn == count - 1), slots + 1, 0).max(initial=archive.cursor * (count == 0)),
+    )
+    return _stored(archive, points, values, (lead > 0) & (least == 0)), jnp.minimum(lead, 1)
+
+
+def _stored(archive: Archive, points: Array, values: Array, wanted: Array) -> Archive:
+    size = len(archive.stored_points)
+    rows = jnp.where(wanted, (archive.stored + count_before(wanted)) % size, size)
+    return archive._replace(
+        stored_points=archive.stored_points.at[rows].set(points, mode="drop"),
+        stored_values=archive.stored_values.at[rows].set(values.T, mode="drop"),
+        stored=archive.stored + count_true(wanted),
+    )
+
+
+@functools.cache
+def _rays(objectives: int) -> np.ndarray:
+    """Directions that are spread evenly over the positive part of the sphere, as columns."""
+    shares = qmc.Halton(objectives, rng=0).random(_RAYS * objectives)
+    rays = norm.ppf(0.5 + 0.5 * shares).T
+    if objectives == 2:
+        angles = (np.arange(2 * _RAYS) + 0.5) * np.pi / (4 * _RAYS)
+        rays = np.array([np.cos(angles), np.sin(angles)])
+    return np.asarray(rays / np.linalg.norm(rays, axis=0), np.float32)
+
+
+def _thinned(archive: Archive, size: int) -> Array:
+    """The rows of the answer. After the ends, each adds the most hypervolume times distance."""
+    (low, unit), count, front = extent(archive), len(archive.values), archive.on_front
+    places = jnp.where(front, (archive.values - low) / unit, 1).astype(jnp.float32)
+    lengths = ((1.1 - p[:, None]) * (1 / ray) for p, ray in zip(places, _rays(count), strict=True))
+    volumes = functools.reduce(jnp.minimum, lengths) ** count
+    ends = jnp.where(front, places + 1e-6 * places.sum(axis=0), jnp.inf).argmin(axis=1)
+
+    def add(cover: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], Array]:
+        covered, distance = cover
+        merit = (jnp.maximum(volumes - covered, 0).sum(axis=1) + 1e-3) * distance
+        row = jnp.where(front, merit, -1).argmax()
+        end = ends[jnp.minimum(number, count - 1)]
+        row = jnp.where((number < count) & (distance[end] > 0), end, row)
+        gaps = jnp.linalg.norm(places - places[:, row, None], axis=0)
+        return (jnp.maximum(covered, volumes[row]), jnp.minimum(distance, gaps)), row
+
+    start = jnp.zeros_like(volumes[0]), jnp.full(len(front), 10, jnp.float32)
+    return lax.scan(add, start, indices(size))[1]
+
+
+def answer(archive: Archive, size: int) -> tuple[Array, Array]:
+    """The thinned front, sorted. A stored point takes the place of one that it dominates."""
+    rows, (low, unit) = _thinned(archive, size), extent(archive)
+    points, values, stored = archive.points[rows], archive.values.T[rows], archive.stored_values
+    sums = jnp.where(indices(len(stored)) < archive.stored, ((stored - low.T) / unit.T).sum(axis=1), jnp.inf)
+    no_worse = (theirs <= own[:, None] for own, theirs in zip(values.T, stored.T, strict=True))
+    merits = jnp.where(functools.reduce(jnp.logical_and, no_worse), sums, jnp.inf)
+    best, found = merits.argmin(axis=1), merits.min(axis=1, keepdims=True) < jnp.inf
+    points = jnp.where(found, archive.stored_points[best], points)
+    values = jnp.where(found, stored[best], values)
+
+    covers = (values[:, None] >= values).all(axis=2)  # [i, j]: j is no worse than i
+    needless = (covers & (~covers.T | (indices(size) < indices(size)[:, None]))).any(axis=1)
+    real = ~needless & archive.on_front[rows] & (archive.violation == 0)
+    values = jnp.where(real[:, None], values, jnp.inf)
+    order = jnp.lexsort(values.T[::-1])
+    return points[order], values[order]

@@ -1,0 +1,1 @@
+"""`aj.pareto` beside pymoo, pygmo and Optuna."""
