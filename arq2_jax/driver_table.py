@@ -102,7 +102,9 @@ def situation_of(fun: Any, options: CallOptions, dtype: np.dtype) -> Situation:
     refuse_if_forked()
     hosts = [f for f in (fun, options.constraints, options.equalities) if isinstance(f, Host)]
     fits = jax.dtypes.canonicalize_dtype(dtype) == dtype
-    call = Situation(options, bool(hosts), any(f.asynchronous for f in hosts), is_tracing(), dtype, fits)
+    call = Situation(
+        options, bool(hosts), any(f.asynchronous for f in hosts), is_tracing(), dtype, fits
+    )
     for message, applies in _REFUSALS.items():
         if applies(call):
             raise ValueError(message.format(features=" and ".join(call.needing_python)))

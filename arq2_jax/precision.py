@@ -228,7 +228,7 @@ class _Trial:
         return not any(map(functools.partial(_is_blurred, share), found, right, moved))
 
     def _outputs(self, scorer: Scorer, points: np.ndarray) -> np.ndarray:
-        """For the value, the violation, the equalities and each objective, a row over the points."""
+        """For the value, the violation, the equalities and each objective, a row of numbers."""
         keyed = self._call.options.noisy
         tables = (
             outputs_at(each, points, keyed=keyed and each is scorer.value)

@@ -68,7 +68,9 @@ def prepare(
             )
         role = "residuals" if least_squares else "objectives" if objectives else "fun"
         kind = AuxCaller if has_aux else Caller
-        scorer = Scorer(kind(role, fun, args, layout, seeded=noisy == "shared", objectives=objectives))
+        scorer = Scorer(
+            kind(role, fun, args, layout, seeded=noisy == "shared", objectives=objectives)
+        )
     else:
         scorer, loss, noisy = Scorer(None), fun, bool(noisy)
         if least_squares:

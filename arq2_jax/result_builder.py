@@ -36,7 +36,9 @@ class ResultBuilder:
         """The result for a callback. Copying it to NumPy and back would cost many cheap batches."""
         options, layout = self.options, self.layout
         as_reported = layout.is_flat and layout.dtype == layout.search_dtype and self.dtype_fits
-        as_reported &= not (options.seed.batched or options.has_aux or options.maximize or self.job.lists)
+        as_reported &= not (
+            options.seed.batched or options.has_aux or options.maximize or self.job.lists
+        )
         if as_reported and self.job.sizes == Terms() and (report := driver.only_report()):
             return Result(**report._asdict(), _reading=Reading(method=self.job.method.name))
         return self.build(driver.report(), driver)
@@ -48,7 +50,9 @@ class ResultBuilder:
         if self.job.lists:
             objectives = self.options.objectives
             names = None if objectives is None else objectives.names
-            listed = set_result.from_report(report, self.layout, names, batched=batched, python=self.on_host)
+            listed = set_result.from_report(
+                report, self.layout, names, batched=batched, python=self.on_host
+            )
             return jax.device_put(listed) if in_jax else listed
         result = from_report(
             report,

@@ -56,7 +56,9 @@ def _places(layout: Layout, rows: np.ndarray) -> np.ndarray:
         [
             block.argmax(axis=1, keepdims=True)
             if isinstance(part.kind, Options)
-            else np.reshape(part.kind.value(block.reshape(len(rows), *part.shape), False), block.shape)
+            else np.reshape(
+                part.kind.value(block.reshape(len(rows), *part.shape), False), block.shape
+            )
             for part, block in blocks
         ]
     )
@@ -74,7 +76,9 @@ def _parallel(ax: Any, labels: list[str], runs: list[np.ndarray]) -> Any:
         return ax
     low, high = every.min(axis=0), every.max(axis=0)
     for number, table in enumerate(runs):
-        for heights in np.where(high > low, (table - low) / np.where(high > low, high - low, 1), 0.5):
+        for heights in np.where(
+            high > low, (table - low) / np.where(high > low, high - low, 1), 0.5
+        ):
             colour = colormaps["viridis"](heights[0]) if len(runs) == 1 else f"C{number}"
             ax.plot(heights, color=colour, alpha=0.7, linewidth=1)
     for at, ends in enumerate(zip(low, high, strict=True)):

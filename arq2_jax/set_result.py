@@ -30,8 +30,8 @@ class _Reading(NamedTuple):
 class SetResult:
     """A Pareto front or a list of minima. Several runs lie along the leading axis of every field.
 
-    It is an immutable pytree, whose fields are JAX or NumPy arrays as in a `Result`. One run outside
-    a trace has `count` rows. Any other has `size`, and those beyond `count` have `fun` = +inf.
+    It is an immutable pytree, whose fields are JAX or NumPy arrays as in a `Result`. One run
+    outside a trace has `count` rows. Any other has `size`, with `fun` = +inf beyond `count`.
 
     Attributes:
         x: The points, along a leading axis of every leaf.
@@ -62,7 +62,9 @@ class SetResult:
         words = np.array([MESSAGES[each].format(dtype=self.fun.dtype) for each in Status], object)
         status, empty = np.asarray(self.status), np.asarray(self.count) == 0
         unfinished = empty & np.isin(status, [Status.BUDGET_USED, Status.OUT_OF_TIME])
-        return np.where(unfinished, words[status] + " before a search converged", words[status]).tolist()
+        return np.where(
+            unfinished, words[status] + " before a search converged", words[status]
+        ).tolist()
 
     def summary(self) -> str:
         """A table of the points as text. A long or wide one is shortened."""
@@ -102,14 +104,24 @@ class SetResult:
         """Each run's number, and its real values and points as tables."""
         counts, rows = np.ravel(self.count), np.asarray(self._rows)
         size = len(counts), rows.shape[-2]
-        values, rows = np.reshape(self.fun, (*size, len(self.names))), rows.reshape(*size, rows.shape[-1])
+        values, rows = (
+            np.reshape(self.fun, (*size, len(self.names))),
+            rows.reshape(*size, rows.shape[-1]),
+        )
         return ((run, values[run, :count], rows[run, :count]) for run, count in enumerate(counts))
 
     def _table(self) -> tuple[str, list[list[str]]]:
-        (outline, names, is_front), counts, runs = self._reading, np.ravel(self.count), list(self._runs())
+        (outline, names, is_front), counts, runs = (
+            self._reading,
+            np.ravel(self.count),
+            list(self._runs()),
+        )
         what = "Pareto front" if is_front else "Minima"
         endings = ", ".join(dict.fromkeys(np.ravel(self.message).tolist()))
-        found = f"{counts.min()} to " * bool(counts.min() < counts.max()) + f"{counts.max()} point{'s' * int(counts.max() != 1)}"
+        found = (
+            f"{counts.min()} to " * bool(counts.min() < counts.max())
+            + f"{counts.max()} point{'s' * int(counts.max() != 1)}"
+        )
         each = f" in each of {len(runs)} runs, of which the first is shown" * (len(runs) > 1)
         title = f"{what}: {found}{each} ({np.max(self.nfev):,} evaluations; {endings})"
         _, values, rows = runs[0]

@@ -23,7 +23,7 @@ _REFUSED = {
     "target": "no one value says that a set is complete; use a callback",
     "tol": "no spread of values says that a set is complete; use a callback",
     "history": "a set has no one best value; use a callback",
-    "equalities": "its searches cannot follow one; solve it for a variable, or give two constraints",
+    "equalities": "its searches cannot follow one; solve it for a variable",
     "equality_tol": "it takes no equalities",
     "noisy": "lucky values would fill the set; average the noise in fun, with a fixed key",
     "polish": "it uses no gradients",
@@ -44,13 +44,20 @@ def options_for(name: str, size: Any, given: dict[str, Any]) -> dict[str, Any]:
     return given | {"method": Pareto(most=most), "objectives": Objectives()}
 
 
-def _solve(name: str, fun: Any, lower: Any, upper: Any, size: Any, given: dict[str, Any]) -> SetResult:
+def _solve(
+    name: str, fun: Any, lower: Any, upper: Any, size: Any, given: dict[str, Any]
+) -> SetResult:
     result: SetResult = solve(fun, lower, upper, CallOptions(**options_for(name, size, given)))
     return result
 
 
 def pareto(
-    fun: Callable[..., Any], lower: Any = None, upper: Any = None, *, size: int = 100, **options: Any
+    fun: Callable[..., Any],
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    size: int = 100,
+    **options: Any,
 ) -> SetResult:
     """Find the Pareto front of two to five objectives: the points that no other beats in all.
 
@@ -61,8 +68,9 @@ def pareto(
         fun: `fun(x, *args)` returns the values to minimize: an array, a tuple or a dictionary.
         lower, upper: Finite bounds, or a space, as for `minimize`.
         size: The most points in the answer, up to 1,000.
-        **options: These of `minimize`: `budget`, `batch`, `seed`, `args`, `x0`, `dtype`, `max_time`,
-            `parallel`, `constraints`, `integer`, `progress`, `callback`, `checkpoint` and `log`.
+        **options: These of `minimize`: `budget`, `batch`, `seed`, `args`, `x0`, `dtype`,
+            `parallel`, `constraints`, `integer`, `max_time`, `progress`, `callback`, `checkpoint`
+            and `log`.
 
     >>> front = pareto(lambda x: (x**2, (x - 2) ** 2), -5, 5, size=3, budget=2000)
     >>> front.x.round(1).tolist()

@@ -97,8 +97,12 @@ class Objectives:
 
     def note(self, output: Any, count: int) -> None:
         if not 2 <= count <= MOST_OBJECTIVES:
-            remedy = "for one, use minimize" if count < 2 else "combine some, or make them constraints"
-            raise ValueError(f"fun must return 2 to {MOST_OBJECTIVES} objectives, got {count}; {remedy}")
+            remedy = (
+                "for one, use minimize" if count < 2 else "combine some, or make them constraints"
+            )
+            raise ValueError(
+                f"fun must return 2 to {MOST_OBJECTIVES} objectives, got {count}; {remedy}"
+            )
         paths = [path for path, _ in jax.tree.leaves_with_path(output)]
         named = all(path and not isinstance(path[0], jax.tree_util.SequenceKey) for path in paths)
         if named and len(paths) == count:

@@ -47,7 +47,14 @@ class Caller:
     """Calls one `Host`, whose `role` is "fun" or a field of `Terms`. Workers start on first use."""
 
     def __init__(
-        self, role: str, host: Host, args: tuple[Any, ...], layout: Layout, *, seeded: bool = False, objectives: Objectives | None = None
+        self,
+        role: str,
+        host: Host,
+        args: tuple[Any, ...],
+        layout: Layout,
+        *,
+        seeded: bool = False,
+        objectives: Objectives | None = None,
     ) -> None:
         """A `seeded` function is called as `fun(x, seed, *args)`."""
         self.seeded, self.objectives = seeded, objectives

@@ -34,7 +34,9 @@ def _at_point(job: Job, objective: Scorer, point: Array, key: Array | None) -> t
     if terms.residuals is not None:
         value = (terms.residuals**2).sum()
     else:
-        value = objective.value(point, key) if terms.objectives is None else combined(terms.objectives)
+        value = (
+            objective.value(point, key) if terms.objectives is None else combined(terms.objectives)
+        )
     return Score.of(value, _violation(job, objective, point, terms)), terms
 
 

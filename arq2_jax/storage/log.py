@@ -110,7 +110,9 @@ class Cells:
             name: dict(zip(map(id, kind.held), option_cells(kind.held), strict=True))
             for name, kind in choices_by_column(layout).items()
         }
-        self.is_ascii = all(cell.isascii() for own in self._options.values() for cell in own.values())
+        self.is_ascii = all(
+            cell.isascii() for own in self._options.values() for cell in own.values()
+        )
 
     def of(self, point: np.ndarray) -> list[Any]:
         return [
@@ -125,7 +127,9 @@ class Log:
     def __init__(self, path: Path, layout: Layout, *, several: bool = False) -> None:
         self._values = OBJECTIVES if several else AFTER[:1]
         self._cells = Cells(layout)
-        header = _encoded([[*BEFORE, *headings(layout, several=several), *self._values, *AFTER[1:]]])
+        header = _encoded(
+            [[*BEFORE, *headings(layout, several=several), *self._values, *AFTER[1:]]]
+        )
         # Without a byte-order mark, Excel takes UTF-8 for something else.
         mark = b"" if header.isascii() and self._cells.is_ascii else "\ufeff".encode()
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -184,7 +188,9 @@ class LogWriter:
 
     def note(self, index: int, sub_batch: SubBatch, outcome: CallResult, *, kept: bool) -> None:
         error, rows = outcome.error, []
-        for entry, point, terms in itertools.zip_longest(sub_batch.entries, sub_batch.points, outcome.terms):
+        for entry, point, terms in itertools.zip_longest(
+            sub_batch.entries, sub_batch.points, outcome.terms
+        ):
             number = int(entry["number"])
             seconds, text = self._halfway.pop((index, number), (0, "ok"))
             seconds += outcome.seconds / len(sub_batch.places)

@@ -1,4 +1,4 @@
-"""The optimizers, each with its library's defaults and a population of 100. Each gives its front."""
+"""The optimizers, with their libraries' defaults and a population of 100. Each gives its front."""
 
 from typing import Any
 

@@ -10,8 +10,9 @@ import moocore
 import numpy as np
 
 SIZE = 100  # of every front
-# desdeo's other two have six objectives, and 77 binary variables for one discrete value.
-RE = ("re21", "re23", "re24", "re31", "re32", "re33", "re34", "re37", "re41", "re42")
+# Of desdeo's others, re61 has six objectives, re22 has 77 binary variables for one discrete value,
+# and re23 has a front of one point.
+RE = ("re21", "re24", "re31", "re32", "re33", "re34", "re37", "re41", "re42")
 
 
 class Problem(NamedTuple):
@@ -29,7 +30,9 @@ def biobj(dim: int, run: int) -> Iterator[Problem]:
     import ioh
 
     for each in cocoex.Suite("bbob-biobj", f"instances:{run}", f"dimensions:{dim}"):
-        parts = [ioh.get_problem(int(f), int(i), dim) for f, i in re.findall(r"f(\d+)_i(\d+)", each.name)]
+        parts = [
+            ioh.get_problem(int(f), int(i), dim) for f, i in re.findall(r"f(\d+)_i(\d+)", each.name)
+        ]
         ideal, edge = np.array([part.optimum.y for part in parts]), np.full(dim, 5.0)
         yield Problem(
             f"f{each.id_function}",
@@ -45,7 +48,18 @@ def classic(run: int) -> Iterator[Problem]:
     """ZDT and DTLZ, from pymoo."""
     from pymoo.problems import get_problem
 
-    for name in ("zdt1", "zdt2", "zdt3", "zdt4", "zdt6", "dtlz1", "dtlz2", "dtlz4", "dtlz5", "dtlz7"):
+    for name in (
+        "zdt1",
+        "zdt2",
+        "zdt3",
+        "zdt4",
+        "zdt6",
+        "dtlz1",
+        "dtlz2",
+        "dtlz4",
+        "dtlz5",
+        "dtlz7",
+    ):
         each = get_problem(name, n_var=7 if name == "dtlz1" else 10)
         ideal, nadir = _ends(name, each.evaluate, each.xl, each.xu)
         yield Problem(name, each.evaluate, each.xl, each.xu, ideal, nadir + 0.1 * (nadir - ideal))
@@ -99,7 +113,7 @@ SUITES = {
 
 
 def hypervolume(problem: Problem, values: np.ndarray) -> float:
-    """Of the best `SIZE` points. If none beats the reference, minus the least distance, as in COCO."""
+    """Of the best `SIZE` points. If none beats the reference, minus the least distance to it."""
     places = (values - problem.ideal) / (problem.reference - problem.ideal)
     if not len(inside := places[(places < 1).all(axis=1)]):
         return -float(np.linalg.norm(np.maximum(places - 1, 0), axis=1).min())
@@ -116,7 +130,9 @@ def _cut(front: np.ndarray) -> np.ndarray:
     gaps = (1 - front.T[..., None]).astype(np.float32)
     volumes = functools.reduce(np.minimum, map(np.divide, gaps, rays)) ** count
     covered, kept = np.zeros_like(volumes[0]), []
-    heapq.heapify(queue := list(zip((-volumes.sum(axis=1)).tolist(), range(len(front)), strict=True)))
+    heapq.heapify(
+        queue := list(zip((-volumes.sum(axis=1)).tolist(), range(len(front)), strict=True))
+    )
     while len(kept) < SIZE:
         _, at = heapq.heappop(queue)
         if (loss := -float(np.maximum(volumes[at] - covered, 0).sum())) > queue[0][0]:

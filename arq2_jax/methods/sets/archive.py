@@ -28,7 +28,6 @@ class Archive(NamedTuple):
     values: Array  # (objectives, rows)
     on_front: Array
     violation: Array  # that of the whole front, which is 0 once a point was feasible
-    spacing: Array  # the least sum of differences, in units of the front's extent
     cursor: Array  # the free rows are taken in turn, from this one on
     stored_points: Array
     stored_values: Array  # (rows, objectives), of feasible points
@@ -44,7 +43,6 @@ def empty(points: Array, objectives: int, size: int) -> Archive:
         values=jnp.full((objectives, rows), jnp.inf, dtype),
         on_front=jnp.zeros(rows, bool),
         violation=jnp.asarray(jnp.inf, dtype),
-        spacing=jnp.asarray(1 / rows, dtype),
         cursor=zero,
         stored_points=jnp.zeros((store, dim), dtype),
         stored_values=jnp.zeros((store, objectives), dtype),
@@ -68,8 +66,16 @@ def _gains(new: Array, old: Array, unit: Array) -> tuple[Array, Array]:
     return sum(jnp.maximum(c, 0) for c in changes), sum(jnp.maximum(-c, 0) for c in changes)
 
 
-def offered(archive: Archive, points: Array, values: Array, violation: Array) -> tuple[Archive, Array]:
-    """The archive with these rows, and how far beyond the front each is. A failure has violation +inf."""
+def _spacing(front: Array, objectives: int) -> Array:
+    """The least sum of differences between members. It grows steeply as the rows fill up."""
+    usual = _FULLNESS * len(front)
+    return 1.3 * usual ** (-1 / max(objectives - 1, 1)) * (count_true(front) / usual) ** 4
+
+
+def offered(
+    archive: Archive, points: Array, values: Array, violation: Array
+) -> tuple[Archive, Array]:
+    """The archive with these rows, and how far beyond the front each of them is."""
     least = jnp.minimum(archive.violation, violation.min())
     front = archive.on_front & (archive.violation == least)
     usable, room = (violation == least) & (least < jnp.inf), len(front)
@@ -78,17 +84,21 @@ def offered(archive: Archive, points: Array, values: Array, violation: Array) ->
     rivals = jnp.concatenate([old, jnp.where(usable, values, jnp.inf)], axis=1)
     gain, loss = _gains(values, rivals, unit)
 
-    # An end of the front moves only outwards.
-    is_end = (rivals <= low).any(axis=0)
-    close = gain + loss < archive.spacing
-    trade = jnp.where(close & ~is_end[room:, None] & ~is_end, _TRADE_IF_CLOSE, _TRADE)
-    wins, earlier = (loss < trade * gain), indices(len(is_end)) < room + indices(len(points))[:, None]
-    loses = (gain < trade * loss) | (earlier & (gain + loss == 0))
+    # An end of the front moves only outwards, and a new end may show that the units were wrong.
+    extends = (values < low).any(axis=0)
+    is_end = jnp.append((indices(room) == old.argmin(axis=1, keepdims=True)).any(axis=0), extends)
+    close = gain + loss < _spacing(front, len(values)).astype(values.dtype)
+    trade = jnp.where(extends[:, None], 0, jnp.where(close & ~is_end, _TRADE_IF_CLOSE, _TRADE))
+    earlier = indices(len(is_end)) < room + indices(len(points))[:, None]
+    wins = (loss <= trade * gain) & (gain > 0)
+    loses = (gain <= trade * loss) & (earlier | (loss > 0))
     # One reduction for three tests: 3 loses, 2 replaces a member, and 1 is too close to another.
     replaces = wins & jnp.pad(front, (0, len(points)))
-    verdict = jnp.where(loses, 3, jnp.where(replaces, 2, close & earlier)).astype(np.int32).max(axis=1)
-    admitted = usable & (verdict != 3) & ((verdict != 1) | is_end[room:])
-    front &= ~(wins[:, :room] & admitted[:, None]).any(axis=0)
+    verdict = (
+        jnp.where(loses, 3, jnp.where(replaces, 2, close & earlier)).astype(np.int32).max(axis=1)
+    )
+    admitted = usable & (verdict != 3) & ((verdict != 1) | extends)
+    front &= ~((wins | (close & ~is_end))[:, :room] & admitted[:, None]).any(axis=0)
     lead = jnp.where(usable, gain[:, :room].min(axis=1), 0)
 
     free, slots = ~front, indices(room)
@@ -97,14 +107,14 @@ def offered(archive: Archive, points: Array, values: Array, violation: Array) ->
     taken, count = free & (turn < count_true(admitted)), count_true(admitted)
     source = pick(true_places(admitted, len(points)), jnp.clip(turn, 0, len(points) - 1))
     front |= taken
-    excess = count_true(front).astype(values.dtype) / (_FULLNESS * room) - 1
     archive = archive._replace(
         points=jnp.where(taken[:, None], pick(points, source), archive.points),
         values=jnp.where(taken, pick(values.T, source).T, archive.values),
         on_front=front,
         violation=least,
-        spacing=jnp.clip(archive.spacing * jnp.exp(excess * len(points) / 128), 0.02 / room, 1),
-        cursor=jnp.where(taken & (turn == count - 1), slots + 1, 0).max(initial=archive.cursor * (count == 0)),
+        cursor=jnp.where(taken & (turn == count - 1), slots + 1, 0).max(
+            initial=archive.cursor * (count == 0)
+        ),
     )
     return _stored(archive, points, values, (lead > 0) & (least == 0)), jnp.minimum(lead, 1)
 
@@ -155,7 +165,9 @@ def answer(archive: Archive, size: int) -> tuple[Array, Array]:
     """The thinned front, sorted. A stored point takes the place of one that it dominates."""
     rows, (low, unit) = _thinned(archive, size), extent(archive)
     points, values, stored = archive.points[rows], archive.values.T[rows], archive.stored_values
-    sums = jnp.where(indices(len(stored)) < archive.stored, ((stored - low.T) / unit.T).sum(axis=1), jnp.inf)
+    sums = jnp.where(
+        indices(len(stored)) < archive.stored, ((stored - low.T) / unit.T).sum(axis=1), jnp.inf
+    )
     no_worse = (theirs <= own[:, None] for own, theirs in zip(values.T, stored.T, strict=True))
     merits = jnp.where(functools.reduce(jnp.logical_and, no_worse), sums, jnp.inf)
     best, found = merits.argmin(axis=1), merits.min(axis=1, keepdims=True) < jnp.inf

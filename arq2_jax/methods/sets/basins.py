@@ -43,9 +43,9 @@ def worst(listed: Basins) -> Population:
     return jax.tree.map(lambda field: field[-1], listed.minima)
 
 
-def favoured(listed: Basins, stream: Stream, shape: Shape, greed) -> Array:
+def favoured(listed: Basins, stream: Stream, shape: Shape) -> Array:
     """Random places in the list, the better ones more often."""
-    return (count(listed) * stream.uniform(shape) ** greed).astype(jnp.int32)
+    return (count(listed) * stream.uniform(shape) ** 2).astype(jnp.int32)
 
 
 def _as_seen(box: Box, points: Array) -> Array:
@@ -54,7 +54,9 @@ def _as_seen(box: Box, points: Array) -> Array:
         points = jnp.where(box.whole, jnp.round(points), points)
     if box.choice is not None:
         rivals = jnp.where(box.choice == box.choice[:, None], points[..., None, :], -jnp.inf)
-        points = jnp.where(box.choice >= 0, rivals.argmax(axis=-1) == indices(len(box.lower)), points)
+        points = jnp.where(
+            box.choice >= 0, rivals.argmax(axis=-1) == indices(len(box.lower)), points
+        )
     return box.clip(points)
 
 
@@ -88,14 +90,22 @@ def judged(turn: Turn, listed: Basins, point: Population, probed: Score) -> tupl
     is_same = (gap < _SAME) | ((gap < jnp.inf) & (hill <= rounding))
     ties = jnp.abs(values - value) <= 64 * eps * jnp.abs(value) + max(eps, 1e-12) * relief
     # A straight line leaves a curved valley, but only just if its ends are close.
-    in_valley = ties[nearest] & ~is_same & (gap < 3 * BESIDE) & (hill < _LOW_HILL * around) & (around < jnp.inf)
+    in_valley = (
+        ties[nearest]
+        & ~is_same
+        & (gap < 3 * BESIDE)
+        & (hill < _LOW_HILL * around)
+        & (around < jnp.inf)
+    )
     in_valley |= (ties & listed.in_valley).any()
     merged = (is_same & (indices(len(values)) == nearest)) | (in_valley & ties)
 
     minima, marks = listed
     everyone = joined(minima, jax.tree.map(lambda field: field[None], point))
     group = jnp.append(merged, True)
-    kept = ~group | (indices(len(group)) == jnp.where(group, everyone.score.value, jnp.inf).argmin())
+    kept = ~group | (
+        indices(len(group)) == jnp.where(group, everyone.score.value, jnp.inf).argmin()
+    )
     marks = jnp.append(marks, False) | (group & in_valley)
     everyone = everyone._replace(score=everyone.score.worst_unless(kept))
     order = jnp.argsort(everyone.score.value)[:-1]

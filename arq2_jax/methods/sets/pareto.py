@@ -1,6 +1,10 @@
-"""The search for a Pareto front: CMA-ES on a few scalarizations, then variation of the front."""
+"""The search for a Pareto front: CMA-ES on a few weighted sums, then variation of the front.
+
+On a small budget there is only variation, whose trials a model screens.
+"""
 
 import dataclasses
+import enum
 import math
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -15,7 +19,7 @@ from arq2_jax.methods.plus import gaussian
 from arq2_jax.methods.plus.search import Told, Turn
 from arq2_jax.methods.plus.tuning import Tuning
 from arq2_jax.methods.sets import archive as archives
-from arq2_jax.methods.sets import variation
+from arq2_jax.methods.sets import screening, variation
 from arq2_jax.methods.sets.base import SetMethod, endless_turn
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.order import Score
@@ -23,16 +27,25 @@ from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import count_true, indices
 from arq2_jax.operators.terms import Evaluation, Terms
 
-STRATEGIES, VARIATION = 0, 1  # the phases
+_SCREENED_UP_TO = 2500  # evaluations in the budget
+_STRATEGIES_UNTIL = 0.4  # of the budget
+_LEAST_WEIGHT = 0.08
 _AT_ONCE = 64  # rows offered to the archive, which compares every pair
 (_CMA,) = gaussian.WIDE.kinds
+
+
+class Phase(enum.IntEnum):
+    SCREENED = 0
+    STRATEGIES = 1
+    VARIATION = 2
 
 
 class Memory(NamedTuple):
     found: Array
     archive: archives.Archive
-    strategies: gaussian.Gaussian  # one for each scalarization, along a leading axis
+    strategies: gaussian.Gaussian  # one for each weighted sum, along a leading axis
     variation: variation.Variation
+    recent: screening.Recent
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,10 +53,10 @@ class Pareto(SetMethod):
     """What `pareto` runs. Every step has `population_size` points."""
 
     name: ClassVar[str] = "pareto"
-    _t: ClassVar[Any] = variation.T()
 
     population_size: int = setting(None, 8, static=True, whole=True)  # `batch` always sets it.
-    objectives: int = setting(1, 1, static=True)  # A host function's count as 1 until it is called.
+    objectives: int = setting(1, 1, static=True)  # A host function has 1 until it is called.
+    known_budget: int = setting(0, 0, static=True)  # 1 if small, 2 if large: less to compile
 
     def size(self, dim: int) -> int:
         return self.population_size
@@ -60,77 +73,76 @@ class Pareto(SetMethod):
     def with_terms(self, sizes: Terms, *, exact: bool) -> Method:
         return dataclasses.replace(self, objectives=sizes.objectives)
 
+    def for_budget(self, budget: int, dim: int) -> Method:
+        return dataclasses.replace(self, known_budget=1 + (budget > _SCREENED_UP_TO))
+
     def phase_numbers(self, dim: int, *, discrete: bool) -> list[int]:
-        return [STRATEGIES, VARIATION]
+        every = [phase.value for phase in Phase]
+        return [every, every[:1], every[1:]][self.known_budget]
 
     def next_phase(self, state: State) -> Array:
-        return (state.progress > self._t.cma).astype(jnp.int32)
+        later = jnp.where(state.progress < _STRATEGIES_UNTIL, Phase.STRATEGIES, Phase.VARIATION)
+        return jnp.where(state.budget > _SCREENED_UP_TO, later, Phase.SCREENED).astype(jnp.int32)
+
+    def _in_next_phase(self, state: State, step: Any) -> Any:
+        phases = self.phase_numbers(state.dim, discrete=False)
+        return lax.switch(self.next_phase(state) - phases[0], [partial(step, at) for at in phases])
 
     @property
-    def _strategy_count(self) -> int:
+    def _strategies(self) -> int:
         return min(max(self.population_size // 16, 1), 8)
 
     def _turn(self, state: State, number: Array) -> Turn:
-        rows, stream = self.population_size // self._strategy_count, state.stream.at(number)
-        best = Population(state.best.points, Score(state.best.score.value, state.best.score.value))
-        return endless_turn(Tuning(gaussian_step=self._t.cma_step), state, rows, stream, best)._replace(wide=True)
+        rows, stream = self.population_size // self._strategies, state.stream.at(number)
+        best = Population(state.best.points, Score(*[state.best.score.value] * 2))
+        return endless_turn(Tuning(), state, rows, stream, best)._replace(wide=True)
 
-    def _scalarized(self, archive: archives.Archive, values: Array) -> Array:
-        """For each strategy, the values under its weights: a Chebyshev distance and a sum."""
-        count, objectives, (low, unit) = self._strategy_count, len(values), archives.extent(archive)
-        shares = np.linspace(0, objectives - 1, count)[:, None]
-        weights = np.maximum(1 - np.abs(shares - np.arange(objectives)), 0) + self._t.edge if count > 2 else np.ones((count, objectives))
-        weighted = weights.astype(values.dtype)[..., None] * ((values - low) / unit)
-        return weighted.sum(axis=1)
-
-    def remember(self, state: State) -> Memory:
-        archive = archives.empty(state.population.points, self.objectives, self.most)
-        start = jnp.tile(state.best.points, (self._strategy_count, 1))
-        return Memory(jnp.int32(0), archive, self._begun(state, start), variation.begin(self._t, state.dtype))
+    def _weighted(self, archive: archives.Archive, values: Array) -> Array:
+        """A row of sums for each strategy. The weights pass from each objective to the next."""
+        (low, unit), count, objectives = archives.extent(archive), self._strategies, len(values)
+        places = np.linspace(0, objectives - 1, count)[:, None] - np.arange(objectives)
+        weights = np.maximum(1 - np.abs(places), 0) * (count > 1) + _LEAST_WEIGHT
+        return (weights.astype(values.dtype)[..., None] * ((values - low) / unit)).sum(axis=1)
 
     def _begun(self, state: State, starts: Array) -> gaussian.Gaussian:
         turn = self._turn(state, jnp.int32(0))
-        return jax.vmap(lambda start: gaussian.around(turn, start, turn.tuning.gaussian_step, 0))(starts)
+        return jax.vmap(lambda x: gaussian.around(turn, x, turn.tuning.gaussian_step, 0))(starts)
+
+    def remember(self, state: State) -> Memory:
+        return Memory(
+            found=jnp.int32(0),
+            archive=archives.empty(state.population.points, self.objectives, self.most),
+            strategies=self._begun(state, state.population.points[: self._strategies]),
+            variation=variation.begin(state.dtype),
+            recent=screening.none_yet(state.best.points, self.objectives),
+        )
 
     def first_step(self, state: State, batch: Batch, evaluation: Evaluation) -> State:
-        state = super().first_step(state, batch, evaluation)
-        memory, _ = self._offered(state.memory, batch, evaluation)
-        archive = memory.archive
-        merits = jnp.where(archive.on_front, self._scalarized(archive, archive.values), jnp.inf)
-        strategies = self._begun(state, archive.points[merits.argmin(axis=1)])
-        return state._replace(memory=memory._replace(strategies=strategies))
+        state, outcome = super().first_step(state, batch, evaluation), _outcome(batch, evaluation)
+        archive = (memory := _offered(state.memory, *outcome)[0]).archive
+        sums = jnp.where(archive.on_front, self._weighted(archive, archive.values), jnp.inf)
+        strategies = self._begun(state, archive.points[sums.argmin(axis=1)])
+        recent = screening.extended(memory.recent, *outcome)
+        return state._replace(memory=memory._replace(strategies=strategies, recent=recent))
 
     def propose(self, state: State) -> Batch:
-        phases = [partial(self.propose_in, phase) for phase in (STRATEGIES, VARIATION)]
-        return lax.switch(self.next_phase(state), phases, state)
+        batch: Batch = self._in_next_phase(state, lambda phase: self.propose_in(phase, state))
+        return batch
 
     def propose_in(self, phase: int, state: State) -> Batch:
-        own, size = state.memory, self.population_size
-        if phase == VARIATION:
-            rows = variation.trials(self._t, own.variation, own.archive, state.box, state.stream, size)
+        own, size, box = state.memory, self.population_size, state.box
+        trials = partial(variation.trials, own.variation, own.archive, box, state.stream, size)
+        if phase == Phase.VARIATION:
+            rows = trials()
+        elif phase == Phase.SCREENED:
+            candidates = jax.vmap(trials)(indices(screening.candidates_for(size)))
+            rows = screening.screened(own.recent, own.archive, box, candidates)
         else:
-            rows = jax.vmap(lambda number, each: _CMA.propose(self._turn(state, number), each)[0])(
-                indices(self._strategy_count), own.strategies
-            )
-            rows = jnp.resize(rows, (size, state.dim))
-        anywhere = state.stream.fork("anywhere")
-        random = anywhere.coin(self._t.random * (phase == VARIATION), size) | (own.found == 0) | (indices(size) >= size - size % self._strategy_count)
-        rows = jnp.where(random[:, None], state.box.uniform(anywhere.fork("points"), size), rows)
-        return Batch(rows, jnp.int32(size), None)
-
-    def _offered(self, memory: Memory, batch: Batch, evaluation: Evaluation) -> tuple[Memory, Array]:
-        size, (values, violation) = self.population_size, _outcome(batch, evaluation)
-        given = batch.rows[:size], values, violation
-        if size <= _AT_ONCE:
-            archive, leads = archives.offered(memory.archive, *given)
-        else:
-            rows = np.arange(size + -size % _AT_ONCE).reshape(-1, _AT_ONCE) % size
-            archive, leads = lax.scan(
-                lambda archive, at: archives.offered(archive, batch.rows[at], values[:, at], violation[at]),
-                memory.archive,
-                rows,
-            )
-        return memory._replace(found=count_true(archive.on_front), archive=archive), leads.ravel()[:size]
+            sample = jax.vmap(lambda at, each: _CMA.propose(self._turn(state, at), each)[0])
+            rows = sample(indices(self._strategies), own.strategies).reshape(-1, state.dim)
+        anywhere = box.uniform(state.stream.fork("anywhere"), size)
+        rows = jnp.concatenate([rows, anywhere[len(rows) :]])
+        return Batch(jnp.where(own.found > 0, rows, anywhere), jnp.int32(size), None)
 
     def select(self, state: State, batch: Batch, score: Score) -> tuple[Population, Memory]:
         raise TypeError("a search for a Pareto front needs the objectives, and not one score")
@@ -138,30 +150,50 @@ class Pareto(SetMethod):
     def select_in(
         self, phase: int | None, state: State, batch: Batch, evaluation: Evaluation
     ) -> tuple[Population, Memory]:
-        own, leads = self._offered(state.memory, batch, evaluation)
+        points, values, violation = outcome = _outcome(batch, evaluation)
+        own, leads = _offered(state.memory, *outcome)
 
-        def strategies() -> tuple[Any, Any]:
-            count, (values, violation) = self._strategy_count, _outcome(batch, evaluation)
+        def learned(phase: int) -> tuple[Any, Any, Any]:
+            if phase != Phase.STRATEGIES:
+                recent = (
+                    screening.extended(own.recent, *outcome)
+                    if phase == Phase.SCREENED
+                    else own.recent
+                )
+                return own.strategies, variation.adapted(own.variation, state.stream, leads), recent
+            count = self._strategies
             rows = np.arange(len(leads) // count * count).reshape(count, -1)
-            merits = self._scalarized(own.archive, values)[np.arange(count)[:, None], rows]
-            told = Told(batch.rows[rows], Score.of(merits, violation[rows]), batch.real[rows])
-            learned = jax.vmap(lambda number, *rest: _CMA.learn(self._turn(state, number), *rest))
-            return learned(indices(count), own.strategies, told), own.variation
+            sums = self._weighted(own.archive, values)[np.arange(count)[:, None], rows]
+            told = Told(points[rows], Score.of(sums, violation[rows]), batch.real[rows])
+            learn = jax.vmap(lambda at, *given: _CMA.learn(self._turn(state, at), *given))
+            return learn(indices(count), own.strategies, told), own.variation, own.recent
 
-        def varied() -> tuple[Any, Any]:
-            return own.strategies, variation.adapted(self._t, own.variation, state.stream, leads)
-
-        phases = [strategies, varied]
-        found = lax.switch(self.next_phase(state), phases) if phase is None else phases[phase]()
-        return Population(batch.rows, evaluation.score), own._replace(strategies=found[0], variation=found[1])
+        found = self._in_next_phase(state, learned) if phase is None else learned(phase)
+        return Population(points, evaluation.score), Memory(own.found, own.archive, *found)
 
     def listing(self, state: State) -> tuple[Array, Array]:
         return archives.answer(state.memory.archive, self.most)
 
 
-def _outcome(batch: Batch, evaluation: Evaluation) -> tuple[Array, Array]:
-    """The objectives, with a column for each row, and a violation that is +inf for a failure."""
+def _outcome(batch: Batch, evaluation: Evaluation) -> tuple[Array, Array, Array]:
+    """The points, a column of objectives for each, and a violation that is +inf for a failure."""
     values, (value, violation) = evaluation.terms.objectives.T, evaluation.score
     usable = batch.real & jnp.isfinite(values).all(axis=0) & (value < jnp.inf)
     violation = jnp.zeros_like(value) if violation is None else violation
-    return jnp.where(usable, values, jnp.inf), jnp.where(usable, violation, jnp.inf)
+    return batch.rows, jnp.where(usable, values, jnp.inf), jnp.where(usable, violation, jnp.inf)
+
+
+def _offered(
+    memory: Memory, points: Array, values: Array, violation: Array
+) -> tuple[Memory, Array]:
+    def offer(archive: archives.Archive, rows: Any) -> tuple[archives.Archive, Array]:
+        return archives.offered(archive, points[rows], values[:, rows], violation[rows])
+
+    if (size := len(points)) <= _AT_ONCE:
+        archive, leads = offer(memory.archive, slice(None))
+    else:
+        rows = indices(size + -size % _AT_ONCE).reshape(-1, _AT_ONCE) % size
+        archive, leads = lax.scan(offer, memory.archive, rows)
+    return memory._replace(found=count_true(archive.on_front), archive=archive), leads.ravel()[
+        :size
+    ]

@@ -1,4 +1,4 @@
-"""New points from a Pareto front: six operators, whose shares and step sizes follow their gains."""
+"""New points from a Pareto front: four operators, whose shares and step sizes adapt."""
 
 import enum
 from typing import NamedTuple
@@ -10,41 +10,26 @@ from jax.typing import DTypeLike
 
 from arq2_jax.methods.sets.archive import Archive, extent
 from arq2_jax.operators.box import Box
+from arq2_jax.operators.control import together
 from arq2_jax.operators.population import pick
 from arq2_jax.operators.random import Stream
 from arq2_jax.operators.ranking import count_true, indices, true_places
 
 
-class T(NamedTuple):
-    ends: float = 0.15
-    floor: float = 0.05
-    pace: float = 0.15
-    spread: float = 0.8
-    forget: float = 0.1
-    cr: float = 0.3
-    step: float = 0.1
-    diff: float = 0.7
-    jump: float = 6
-    cma: float = 0.3
-    cma_step: float = 0.1
-    edge: float = 0.03
-    power: float = 1
-    random: float = 0.03
-    m0: float = 1
-    m1: float = 1
-    m2: float = 1
-    m3: float = 1
-    m4: float = 1
-    m5: float = 1
-
-
 class Operator(enum.IntEnum):
     ALONG = 0  # towards or away from a neighbour on the front
-    NEARBY = 1  # the difference of two rows near the parent, on the front or off it
-    ONWARD = 2  # away from a near row that has left the front
-    GAUSSIAN = 3
-    CROSSED = 4  # DE/rand/1/bin with a low CR
-    JUMP = 5  # of one coordinate, at any scale
+    GAUSSIAN = 1
+    CROSSED = 2  # DE/rand/1/bin
+    JUMP = 3  # of one coordinate, at any scale
+
+
+# For each operator. The last two are favoured, since they escape from a local front only rarely.
+_FAVOUR = np.array([1, 1, 3, 2])
+_FIRST_SIZES, _LEAST_SIZES, _MOST_SIZES = np.log(
+    [[0.7, 0.1, 0.5, 1], [0.1, 1e-5, 0.05, 1], [2.5, 0.4, 1, 1]]
+)
+_LEAST_MERIT, _SIZE_SPREAD, _SIZE_PACE, _MERIT_PACE = 0.05, 0.6, 0.15, 0.1
+_FROM_AN_END, _CROSSOVER, _NEIGHBOURS = 0.1, 0.3, 8
 
 
 class Variation(NamedTuple):
@@ -55,74 +40,91 @@ class Variation(NamedTuple):
     uses: Array  # its recent share of the trials
 
 
-def begin(t, dtype: DTypeLike) -> Variation:
+def begin(dtype: DTypeLike) -> Variation:
     even = jnp.full(len(Operator), 1 / len(Operator), dtype)
-    return Variation(jnp.log(jnp.asarray([0.7, t.diff, 1, t.step, 0.5, 1], dtype)), even, even)
+    return Variation(jnp.asarray(_FIRST_SIZES, dtype), even, even)
 
 
-def _draws(t, variation: Variation, stream: Stream, rows: int) -> tuple[Array, Array]:
+def _draws(variation: Variation, stream: Stream, rows: int) -> tuple[Array, Array]:
     """Each trial's operator, and the log of its step size relative to that operator's."""
-    merits = variation.gains / variation.uses
-    edges = jnp.cumsum((merits / merits.sum() + t.floor) * jnp.array(t[-6:]))
-    luck = stream.fork("operator").uniform((rows, 1), edges.dtype) * edges[-1]
-    return count_true(luck > edges[:-1], axis=1), t.spread * stream.fork("size").bell(rows, edges.dtype)
+    merits, dtype = variation.gains / variation.uses, variation.gains.dtype
+    edges = jnp.cumsum((merits / merits.sum() + _LEAST_MERIT) * _FAVOUR.astype(dtype))
+    luck = stream.fork("operator").uniform((rows, 1), dtype) * edges[-1]
+    return count_true(luck > edges[:-1], axis=1), _SIZE_SPREAD * stream.fork("size").bell(
+        rows, dtype
+    )
 
 
-def trials(t, variation: Variation, archive: Archive, box: Box, stream: Stream, rows: int) -> Array:
-    (low, unit), (room, dim), dtype = extent(archive), archive.points.shape, box.lower.dtype
-    places, front = ((archive.values - low) / unit).astype(jnp.float32), archive.on_front
-    members, count = true_places(front, room), count_true(front)
-
-    def on_front(label: str, *shape: int) -> Array:
-        return pick(members, stream.fork(label).integers(count, (*shape, rows)))
-
-    ends = jnp.where(front, places, jnp.inf).argmin(axis=1).astype(jnp.int32)
+def _parents(archive: Archive, stream: Stream, rows: int) -> tuple[Array, Array, Array]:
+    """Rows of the front: a parent, the nearest of a few others by their values, and any other."""
+    values, front, unit = archive.values, archive.on_front, extent(archive)[1]
+    luck = stream.fork("members").integers(count_true(front), (2 + _NEIGHBOURS, rows))
+    members = together(pick(true_places(front, len(front)), luck))
+    ends = jnp.where(front, values, jnp.inf).argmin(axis=1).astype(jnp.int32)
     end = pick(ends, stream.fork("end").integers(len(ends), rows))
-    parent = jnp.where(stream.fork("is end").coin(t.ends, rows), end, on_front("parent"))
+    parent, others = (
+        jnp.where(stream.fork("is end").coin(_FROM_AN_END, rows), end, members[0]),
+        members[2:],
+    )
+    gaps = sum(
+        jnp.abs(pick(each, others) - pick(each, parent)) / u
+        for each, u in zip(values, unit, strict=True)
+    )
+    nearest = jnp.where(gaps > 0, gaps, jnp.inf).argmin(axis=0)
+    return together((parent, others[nearest, indices(rows)], members[1]))
 
-    # Each donor is the nearest of eight candidates, by their values.
-    anywhere = stream.fork("donors").integers(room, (3, 8, rows))
-    candidates = jnp.concatenate([on_front("neighbour", 1, 8), anywhere])
-    gaps = sum(jnp.abs(pick(each, candidates) - pick(each, parent)) for each in places)
-    gaps += 1e3 * ((indices(4) == 3)[:, None, None] & pick(front, candidates))
-    nearest = jnp.where(gaps > 0, gaps, jnp.inf).argmin(axis=1, keepdims=True)
-    donors = jnp.take_along_axis(candidates, nearest, axis=1)[:, 0]
-    here, (beside, one, other, behind) = pick(archive.points, parent), pick(archive.points, donors)
-    base, far = pick(archive.points, on_front("base")), pick(archive.points, anywhere[0, 0])
 
-    operator, deviation = _draws(t, variation, stream, rows)
-    size = jnp.exp(pick(variation.sizes, operator) + deviation)[:, None]
-    luck, sign, reach = stream.fork("luck").uniform((3, rows, 1), dtype)
-    jump = jnp.sign(sign - 0.5) * jnp.exp(-t.jump * reach**2) * box.width * luck
+def trials(
+    variation: Variation,
+    archive: Archive,
+    box: Box,
+    stream: Stream,
+    rows: int,
+    number: Array | int = 0,
+) -> Array:
+    """Another `number` gives other trials from the same operators and step sizes."""
+    (operator, deviation), stream = _draws(variation, stream, rows), stream.at(number)
+    (room, dim), dtype = archive.points.shape, box.lower.dtype
+    donors = *_parents(archive, stream, rows), *stream.fork("donors").integers(room, (2, rows))
+    here, beside, base, one, other = (pick(archive.points, each) for each in donors)
+
+    size, (luck, reach) = (
+        jnp.exp(pick(variation.sizes, operator) + deviation),
+        stream.uniform((2, rows), dtype),
+    )
+    luck = (2 * luck - 1) * jnp.where(operator == Operator.JUMP, jnp.exp(-6 * reach**2), size)
+    size, luck = (each[:, None] for each in together((size, luck)))
+    jump = luck * box.width
     if box.whole is not None:  # A shorter step would round to nothing.
         jump += jnp.sign(jump) * box.whole
     axis = indices(dim) == stream.fork("axis").integers(dim, rows)[:, None]
-    crossed = axis | stream.fork("crossed").coin(t.cr, (rows, dim))
+    crossed = axis | stream.fork("crossed").coin(_CROSSOVER, (rows, dim))
     steps = [
-        (2 * luck - 1) * size * (beside - here),
-        size * (one - other),
-        size * (here - behind + 0.5 * (one - other)),
+        luck * (beside - here),
         size * box.width * stream.fork("gaussian").bell((rows, dim), dtype),
-        jnp.where(crossed, base + size * (far - other) - here, 0),
+        jnp.where(crossed, base + size * (one - other) - here, 0),
         jnp.where(axis, jump, 0),
     ]
     step = sum(jnp.where(operator[:, None] == at, each, 0) for at, each in enumerate(steps))
-    lost = (step == 0).all(axis=1, keepdims=True)
-    return box.clip(here + jnp.where(lost, steps[Operator.GAUSSIAN], step))
+    found = box.clip(here + step)
+    # A trial that repeats its parent, as at a bound, takes one random coordinate instead.
+    repeats = axis & (found == here).all(axis=1, keepdims=True)
+    return jnp.where(repeats, box.clip(box.lower + reach[:, None] * box.width), found)
 
 
-def adapted(t, variation: Variation, stream: Stream, leads: Array) -> Variation:
+def adapted(variation: Variation, stream: Stream, leads: Array) -> Variation:
     """`leads` is how far each of the trials from this stream came beyond the front."""
-    operator, deviation = _draws(t, variation, stream, len(leads))
-    own, weight = operator == indices(len(Operator))[:, None], (len(leads) / 64) ** 0.5
-    leads = leads**t.power
-    shares = own * leads / jnp.maximum(leads.sum(), jnp.finfo(leads.dtype).tiny)
-    gains, uses = shares.sum(axis=1), own.mean(axis=1, dtype=leads.dtype)
+    operator, deviation = _draws(variation, stream, len(leads))
+    own, dtype = operator == indices(len(Operator))[:, None], leads.dtype
+    shares = own * leads / jnp.maximum(leads.sum(), jnp.finfo(dtype).tiny)
+    gains, uses = shares.sum(axis=1), own.mean(axis=1, dtype=dtype)
     # Without any gain the steps were too long.
     pull = jnp.where(gains > 0, (shares * deviation).sum(axis=1) / gains, -0.3 * (uses > 0))
-    rate = min(weight, 2) * t.forget
+    rate = _MERIT_PACE * min((len(leads) / 64) ** 0.5, 2)
     return Variation(
-        sizes=jnp.clip(variation.sizes + t.pace * pull, np.array([-2, -3, -3, -12, -3, 0]), np.array([1, 1, 1, -1, 0, 0])),
+        sizes=jnp.clip(variation.sizes + _SIZE_PACE * pull, _LEAST_SIZES, _MOST_SIZES).astype(
+            dtype
+        ),
         gains=variation.gains + rate * (gains + 1e-6 - variation.gains),
         uses=variation.uses + rate * (uses + 1e-6 - variation.uses),
     )
