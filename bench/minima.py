@@ -22,6 +22,8 @@ from bench.race.variants import solve
 
 DIMS = (1, 1, 1, 2, 2, 2, 2, 3, 3, 2, 2, 2, 2, 3, 3, 5, 5, 10, 10, 20)
 BUDGETS = (50_000,) * 5 + (200_000,) * 2 + (400_000,) * 2 + (200_000,) * 4 + (400_000,) * 7
+OPTIMA = (2, 5, 1, 4, 2, 18, 36, 81, 216, 12, 6, 8, 6, 6, 8, 6, 8, 6, 8, 8)
+RADII = (0.01,) * 4 + (0.5, 0.5, 0.2, 0.5, 0.2) + (0.01,) * 11
 ACCURACY = 1e-4
 
 
@@ -30,14 +32,14 @@ def load(number: int) -> Any:
     return ioh.get_problem(1100 + number, 1, DIMS[number - 1], ioh.ProblemClass.REAL)
 
 
-def peak_ratio(problem: Any, points: np.ndarray) -> float:
+def peak_ratio(problem: Any, number: int, points: np.ndarray) -> float:
     """As the suite counts: from the best point on, those further than ρ from any before."""
     peaks: list[np.ndarray] = []
     for point in points:
-        is_new = all(np.linalg.norm(point - peak) > problem.rho for peak in peaks)
+        is_new = all(np.linalg.norm(point - peak) > RADII[number - 1] for peak in peaks)
         if is_new and problem(point) >= problem.optimum.y - ACCURACY:
             peaks.append(point)
-    return min(len(peaks) / problem.n_optima, 1)
+    return min(len(peaks) / OPTIMA[number - 1], 1)
 
 
 def count_false(problem: Any, points: np.ndarray) -> int:
@@ -86,10 +88,10 @@ def _listing(size: int, lower: Any, upper: Any, seed: int, budget: int) -> Any:
 def run(number: int, seed: int) -> list[float]:
     _problems[:] = [problem := load(number)]
     bounds, budget = (problem.bounds.lb, problem.bounds.ub), BUDGETS[number - 1]
-    points, values = jax.device_get(_listing(max(problem.n_optima, 10), *bounds, seed, budget))
+    points, values = jax.device_get(_listing(max(OPTIMA[number - 1], 10), *bounds, seed, budget))
     assert problem.state.evaluations == budget
     points = points[values < np.inf]
-    return [peak_ratio(problem, points), len(points), count_false(problem, points)]
+    return [peak_ratio(problem, number, points), len(points), count_false(problem, points)]
 
 
 def main() -> None:

@@ -62,6 +62,13 @@ def _complete_run(parser: argparse.ArgumentParser, options: argparse.Namespace) 
         parser.error("--space gives the variables, so leave out --lower, --upper and --dim")
     if options.pattern is not None and not options.program:
         parser.error("--pattern reads a program's output, so it needs a program after --")
+    if not options.set and (options.size or options.csv):
+        parser.error("--size and --csv are for a set of points, so they need --pareto or --minima")
+    unusable = ("method", "maximize", "start", "target", "tol") if options.set else ()
+    for flag in (flag for flag in unusable if getattr(options, flag) is not None):
+        parser.error(f"--{options.set} cannot take --{flag}")
+    if options.set and options.seeds is None:
+        options.seeds = 1
     costly = options.program or options.space
     for name, default in (_COSTLY_DEFAULTS if costly else _DEFAULTS).items():
         if getattr(options, name) is None:
@@ -99,7 +106,16 @@ def _run(parser: argparse.ArgumentParser) -> None:
     _effort(parser)
     parser.set_defaults(seeds=None, budget=None)
     parser.add_argument("--batch", type=_count, metavar="COUNT", help="the points in every step")
-    parser.add_argument("--maximize", action="store_true", help="seek the highest value")
+    parser.add_argument(
+        "--maximize", action="store_const", const=True, help="seek the highest value"
+    )
+    kinds = parser.add_mutually_exclusive_group()
+    for kind, what in (("pareto", "a Pareto front"), ("minima", "distinct local minima")):
+        kinds.add_argument(
+            f"--{kind}", dest="set", action="store_const", const=kind, help=f"seek {what}"
+        )
+    parser.add_argument("--size", type=_count, metavar="COUNT", help="the most points in that set")
+    parser.add_argument("--csv", metavar="FILE", help="write that set there (default: a new file)")
     parser.add_argument(
         "--start", metavar="FILE", help="earlier results in a CSV file, such as a log"
     )

@@ -1,5 +1,6 @@
-"""`arq2 run`: one problem, function or program, minimized or maximized."""
+"""`arq2 run`: one problem, function or program, solved for one point or for a set."""
 
+import itertools
 import sys
 import time
 from argparse import Namespace
@@ -13,6 +14,7 @@ from arq2_jax import plotting, study
 from arq2_jax.cli import output
 from arq2_jax.cli.output import FAILED, INTERRUPTED, OK, note
 from arq2_jax.cli.space_file import read_space
+from arq2_jax.sets import options_for
 from arq2_jax.space.bounds import make_space
 from arq2_jax.storage.checkpoint import stored_method
 from arq2_jax.study.running import objectives, variants
@@ -23,34 +25,73 @@ _PLOT_POINTS = 100
 
 def run_command(options: Namespace) -> int:
     _check_files(options)
-    method = _method(options)
     if options.plot:
         output.check_plot(options.plot)
-    ending: BaseException | None = None
+    return _run_for_set(options) if options.set else _run_for_point(options)
+
+
+def _solved(
+    objective: study.Objective, options: Namespace, **own: Any
+) -> tuple[Any, BaseException | None]:
+    """The result, and the error that cut it short if there was one."""
+    shared = {
+        name: getattr(options, name)
+        for name in ("budget", "batch", "max_time", "checkpoint", "log")
+    }
     progress = sys.stderr.isatty() and not options.quiet
+    try:
+        return objective.minimize(
+            seed=range(options.seeds), progress=progress, **shared, **own
+        ), None
+    except (KeyboardInterrupt, Exception) as error:
+        result = getattr(error, "result", None)
+        if not isinstance(result, aj.Result | aj.SetResult):
+            raise
+        if isinstance(error, Exception) and not result.nfev.any():
+            raise
+        return result, error
+
+
+def _run_for_set(options: Namespace) -> int:
+    if options.csv and not (folder := Path(options.csv).parent).is_dir():
+        raise ValueError(f"--csv: there is no folder {folder}")
+    size = options.size or getattr(aj, options.set).__kwdefaults__["size"]
+    with output.users_prints_to_stderr():
+        result, ending = _solved(_objective(options), options, **options_for(options.set, size, {}))
+    if options.json:
+        fields = ("x", "fun", "names", "count", "nfev", "message")
+        output.print_json({name: getattr(result, name) for name in fields})
+    else:
+        print(result.summary(), flush=True)
+    names = (f"{options.set}{f'-{n}' * (n > 1)}.csv" for n in itertools.count(1))
+    result.to_csv(path := options.csv or next(name for name in names if not Path(name).exists()))
+    note(f"wrote {path}")
+    if options.plot:
+        figure, (ax,) = plotting.panels(1)
+        result.plot(ax)
+        output.save_plot(figure, options.plot)
+    return _exit_status(ending, result, options)
+
+
+def _run_for_point(options: Namespace) -> int:
+    method = _method(options)
     with output.users_prints_to_stderr():
         objective = _objective(options)
         x0, f0 = (None, None)
         if options.start is not None:
             x0, f0 = aj.read_log(options.start, objective.lower, objective.upper)
         started = time.perf_counter()
-        shared = ["budget", "batch", "target", "tol", "max_time", "maximize", "checkpoint", "log"]
-        try:
-            result = objective.minimize(
-                method=method,
-                seed=range(options.seeds),
-                x0=x0,
-                f0=f0,
-                history=_PLOT_POINTS if options.plot else 0,
-                progress=progress,
-                **{name: getattr(options, name) for name in shared},
-            )
-        except (KeyboardInterrupt, Exception) as error:
-            result, ending = getattr(error, "result", None), error  # type: ignore[assignment]
-            if not isinstance(result, aj.Result):
-                raise
-            if isinstance(error, Exception) and not result.nfev.any():
-                raise
+        result, ending = _solved(
+            objective,
+            options,
+            method=method,
+            x0=x0,
+            f0=f0,
+            history=_PLOT_POINTS if options.plot else 0,
+            target=options.target,
+            tol=options.tol,
+            maximize=bool(options.maximize),
+        )
     report = {
         "problem": objective.name,
         "dim": len(
@@ -85,12 +126,12 @@ def _method(options: Namespace) -> Any:
 
 
 def _check_files(options: Namespace) -> None:
-    flags = ("space", "start", "log", "checkpoint")
+    flags = ("space", "start", "log", "checkpoint", "csv")
     paths = {flag: Path(path).resolve() for flag in flags if (path := getattr(options, flag))}
     for flag, path in paths.items():
         if flag in ("space", "start") and not path.is_file():
             raise ValueError(f"--{flag}: there is no file {getattr(options, flag)}")
-    for written in ("log", "checkpoint"):
+    for written in ("log", "checkpoint", "csv"):
         for other, path in paths.items():
             goes_on = {written, other} == {"log", "start"} and not options.checkpoint
             if other != written and path == paths.get(written) and not goes_on:

@@ -57,7 +57,11 @@ def test_a_long_constrained_run_with_integers_reaches_its_last_search(way):
 
 @pytest.mark.parametrize(
     ("budget", "absent"),
-    [(100, {"coordinates", "evolution"}), (600, {"quadratic", "evolution"}), (900, {"quadratic"})],
+    [
+        (100, {"coordinates", "evolution", "lines"}),
+        (600, {"quadratic", "evolution"}),
+        (900, {"quadratic"}),
+    ],
 )
 def test_a_budget_rules_searches_out(budget, absent):
     job, run = job_and_run(3, budget=budget)

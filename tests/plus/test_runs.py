@@ -58,8 +58,14 @@ def test_a_long_run_commits_to_cma_es_if_it_is_rough_and_else_to_evolution():
     assert info["evolution_evaluations"].mean() > info["wide_evaluations"].mean()
 
 
+def test_cma_es_goes_first_on_terraces():
+    runs = solve(STRETCH**0.2 * TURNED, CENTRE, TERRACED, budget=5000 * DIM, target=0.0)
+    assert runs.success.all() and (runs.info["evolution_evaluations"] == 0).all()
+
+
 def test_the_evolution_gives_way_to_cma_es_once_it_has_gathered_in_one_funnel():
-    runs = solve(1e4 * STRETCH**0.5 * TURNED, CENTRE, TERRACED, budget=5000 * DIM, target=0.0)
+    kind = TERRACED + 1e-3 * SMOOTH  # The terraces slope, so the descent meets nothing rough.
+    runs = solve(1e2 * STRETCH**0.5 * TURNED, CENTRE, kind, budget=5000 * DIM, target=1e-3)
     assert runs.success.all() and (runs.info["wide_evaluations"] > 0).all()
     assert (runs.info["evolution_evaluations"] > 0).all()
     assert (runs.info["evolution_evaluations"] < 2500 * DIM).all()
@@ -149,7 +155,7 @@ def test_too_small_a_population_is_refused():
 
 
 def test_under_noise_the_whole_search_is_gaussian():
-    method = ARQ2Plus(population_size=7).under_noise()
+    method = ARQ2Plus(population_size=7).under_noise(DIM, shared=False)
     assert (method.name, method.settings()) == ("arq2+", {"population_size": 7})
     assert [search.name for search in method._searches(3, discrete=False)] == ["gaussian"]
 

@@ -77,7 +77,7 @@ def test_parabola_without_a_minimum_keeps_the_middle(heights):
 def gives_up(start, record):
     """After a line that falls from 9 to 5, in a box whose best point is its lower corner."""
     turn = turn_at(record, Box.between(jnp.zeros(2), jnp.array([1.0, 100.0])))
-    path = descent._at_rest(turn, start)
+    path = descent.at_rest(turn, start)
     path = path._replace(
         point=Population(start, Score(jnp.float64(9))), direction=jnp.full(2, -0.001)
     )
@@ -119,7 +119,7 @@ def test_one_generation_against_the_textbook(dim, samples, monkeypatch):
     @jax.jit
     def adapted(factor, noise, ranks):
         turn = turn_at(0, Box.between(-jnp.ones(dim), jnp.ones(dim)))
-        start = gaussian._around(turn, jnp.zeros(dim), 0.01, samples)._replace(factor=factor)
+        start = gaussian.around(turn, jnp.zeros(dim), 0.01, samples)._replace(factor=factor)
         return gaussian.adapt(start, noise, ranks)
 
     new = adapted(factor if full else np.diag(factor), noise, ranks)

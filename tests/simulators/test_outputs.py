@@ -78,7 +78,7 @@ def test_the_number_under_a_mask_is_no_value(fun, vectorized):
 
 @pytest.mark.parametrize("fun", [lambda x: x, lambda x: (x[0], x[1]), lambda x: (x[0], {"x": x})])
 def test_several_values_may_be_aux_or_several_objectives(fun):
-    with pytest.raises((TypeError, ValueError), match=r"has_aux.*several objectives.*constraints"):
+    with pytest.raises((TypeError, ValueError), match=r"has_aux.*several objectives.*pareto"):
         solve(aj.host(fun))
 
 

@@ -101,16 +101,17 @@ def _begin(turn: Turn, model: Quadratic, standing: Standing, fresh: Population) 
     """The first turn starts at the best point. A later one resumes, or starts at the fresh point.
 
     An initial population from an earlier run lies close around its best point. The region then
-    starts as small, or elsewhere if that run had converged.
+    starts as small. If that run had converged, it starts at the worst member, which is a new one.
     """
     tuning, population = turn.tuning, turn.population
     others = count_true(population.score.value < jnp.inf) * standing.opening
-    middle = pick(population.points, pick(rank(population.score).order, others // 2))
-    spread = jnp.linalg.norm((middle - turn.best.points) * turn.box.inverse_width)
+    order = rank(population.score).order
+    middle, worst = (population.take(pick(order, at)) for at in (others // 2, (others - 1).clip(0)))
+    spread = jnp.linalg.norm((middle.points - turn.best.points) * turn.box.inverse_width)
     spread = jnp.where(others > turn.dim + 2, spread, jnp.inf)
     exhausted = spread < tuning.quadratic_exhausted
     known = jax.tree.map(lambda row, rows: jnp.append(row[None], rows, 0), fresh, population)
-    centre = fresh.replaced((standing.turns == 0) & ~exhausted, turn.best)
+    centre = fresh.replaced(standing.turns == 0, turn.best.replaced(exhausted, worst))
     widest = jnp.where(exhausted, jnp.inf, tuning.quadratic_reach * spread)
     begun = _around(turn, centre, known, 1 + others * ~exhausted, widest)
     return chosen((standing.turns > 0) & ~model.finished, model, begun)

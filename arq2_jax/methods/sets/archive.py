@@ -13,13 +13,16 @@ import numpy as np
 from jax import Array, lax
 from scipy.stats import norm, qmc
 
+from arq2_jax.operators.control import materialized
 from arq2_jax.operators.population import pick
 from arq2_jax.operators.ranking import count_before, count_true, indices, true_places
+from arq2_jax.operators.reductions import largest
 
 STORE, _STORED_NUMBERS = 8192, 2**20
 _FULLNESS = 0.75  # the share of the rows that the spacing aims to have on the front
 # A point beats another if it loses no more than this share of what it gains.
 _TRADE, _TRADE_IF_CLOSE = 1e-6, 0.25
+_CLOSE, _WINS, _LOSES = np.int32([1, 2, 3])  # how a newcomer stands to a member
 _RAYS = 256  # for each objective
 
 
@@ -79,29 +82,39 @@ def offered(
     least = jnp.minimum(archive.violation, violation.min())
     front = archive.on_front & (archive.violation == least)
     usable, room = (violation == least) & (least < jnp.inf), len(front)
-    low, unit = extent(archive)
+    (low, unit), slots = extent(archive), indices(room)
     old = jnp.where(front, archive.values, jnp.inf)
-    rivals = jnp.concatenate([old, jnp.where(usable, values, jnp.inf)], axis=1)
-    gain, loss = _gains(values, rivals, unit)
-
     # An end of the front moves only outwards, and a new end may show that the units were wrong.
-    extends = (values < low).any(axis=0)
-    is_end = jnp.append((indices(room) == old.argmin(axis=1, keepdims=True)).any(axis=0), extends)
-    close = gain + loss < _spacing(front, len(values)).astype(values.dtype)
-    trade = jnp.where(extends[:, None], 0, jnp.where(close & ~is_end, _TRADE_IF_CLOSE, _TRADE))
-    earlier = indices(len(is_end)) < room + indices(len(points))[:, None]
-    wins = (loss <= trade * gain) & (gain > 0)
-    loses = (gain <= trade * loss) & (earlier | (loss > 0))
-    # One reduction for three tests: 3 loses, 2 replaces a member, and 1 is too close to another.
-    replaces = wins & jnp.pad(front, (0, len(points)))
-    verdict = (
-        jnp.where(loses, 3, jnp.where(replaces, 2, close & earlier)).astype(np.int32).max(axis=1)
+    extends, is_end = (
+        (values < low).any(axis=0),
+        (slots == old.argmin(axis=1, keepdims=True)).any(axis=0),
     )
-    admitted = usable & (verdict != 3) & ((verdict != 1) | extends)
-    front &= ~((wins | (close & ~is_end))[:, :room] & admitted[:, None]).any(axis=0)
-    lead = jnp.where(usable, gain[:, :room].min(axis=1), 0)
+    spacing = _spacing(front, len(values)).astype(values.dtype)
+    lenient, reach = (
+        jnp.where(mask, 0, x).astype(values.dtype) for mask, x in ((extends, 1), (is_end, spacing))
+    )
+    # Fused into the tables of pairs, these would be computed again for every pair.
+    old, values, unit, lenient, reach = map(materialized, (old, values, unit, lenient, reach))
 
-    free, slots = ~front, indices(room)
+    gain, loss = _gains(values, old, unit)
+    close = gain + loss < reach
+    trade = lenient[:, None] * jnp.where(close, _TRADE_IF_CLOSE, _TRADE)
+    wins, loses = (loss <= trade * gain) & (gain < jnp.inf), gain <= trade * loss
+    verdicts = materialized(jnp.maximum(jnp.maximum(loses * _LOSES, wins * _WINS), close * _CLOSE))
+    lead, verdict = -largest(-gain), largest(verdicts)
+    admitted = usable & (verdict != _LOSES) & ((verdict != _CLOSE) | extends)
+
+    # Among the newcomers, one yields to any that dominates it, and to a close one before it.
+    gain, loss = _gains(values, materialized(jnp.where(admitted, values, jnp.inf)), unit)
+    earlier = indices(len(points)) < indices(len(points))[:, None]
+    yields = ((gain == 0) & (earlier | (loss > 0))) | (
+        earlier & (gain + loss < spacing * lenient[:, None])
+    )
+    admitted = materialized(admitted & (count_true(yields, axis=1) == 0))
+    front &= largest(verdicts * admitted[:, None], axis=0) == 0
+    lead = jnp.where(usable, lead, 0)
+
+    free = ~front
     turn = count_before(free) - count_true(free & (slots < archive.cursor))
     turn += jnp.where(turn < 0, count_true(free), 0)
     taken, count = free & (turn < count_true(admitted)), count_true(admitted)
@@ -170,7 +183,13 @@ def answer(archive: Archive, size: int) -> tuple[Array, Array]:
     )
     no_worse = (theirs <= own[:, None] for own, theirs in zip(values.T, stored.T, strict=True))
     merits = jnp.where(functools.reduce(jnp.logical_and, no_worse), sums, jnp.inf)
-    best, found = merits.argmin(axis=1), merits.min(axis=1, keepdims=True) < jnp.inf
+    least = merits.min(axis=1, keepdims=True)  # Two minima are quicker than one `argmin`.
+    best = (
+        jnp.where(merits == least, jnp.arange(len(sums), dtype=sums.dtype), len(sums) - 1)
+        .min(axis=1)
+        .astype(jnp.int32)
+    )
+    found = least < jnp.inf
     points = jnp.where(found, archive.stored_points[best], points)
     values = jnp.where(found, stored[best], values)
 

@@ -22,7 +22,9 @@ from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import rank
 
 _KNOWN = 2e-3  # box widths from a better listed minimum, at which a search gives up
-_STRATEGY_FROM, _STRATEGY_SHARE = 500, 0.8  # evaluations for each variable; and of the rest
+_STRATEGY_FROM = 500  # evaluations for each variable
+# CMA-ES's share of the rest. Once the list is full, only the deepest minima count.
+_STRATEGY_SHARE, _STRATEGY_SHARE_IF_FULL = 0.2, 0.8
 _STRATEGY_STEPS, _MOST_BATCHES = (0.025, 0.1), 4  # the range of its first σ; in a generation
 _CROSSED, _NEAR = 0.3, 0.2  # the shares of the descents that start from listed minima
 _SINGLE, _MOST_SAMPLES = 0.4, 200  # the share of starts that take their first sample
@@ -168,7 +170,10 @@ def restarted(
     """After a minimum that `ties` with another, a start beside it shows if it lies in a valley."""
     stream = turn.stream.fork("restart")
     kind, single, many, near = stream.uniform(4, turn.dtype)
-    due = _STRATEGY_SHARE * (nfev - float(_STRATEGY_FROM * turn.dim))
+    is_full = basins.worst(listed).score.value < jnp.inf
+    due = jnp.where(is_full, _STRATEGY_SHARE_IF_FULL, _STRATEGY_SHARE) * (
+        nfev - float(_STRATEGY_FROM * turn.dim)
+    )
     by_strategy = ~ties & (strategic < due)
     kind = jnp.where((basins.count(listed) > 1) & ~by_strategy, kind, 1)
     reach = jnp.where(kind < _CROSSED, 0, jnp.where(kind < _CROSSED + _NEAR, 0.3 * 0.03**near, 1))
