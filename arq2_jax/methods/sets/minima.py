@@ -25,6 +25,7 @@ from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import count_true, indices, rank
 
 _TUNING = Tuning(descent_roughness=np.inf, descent_first_step=0.03, outclassed=30)
+_REWARD = 10
 
 
 class Memory(NamedTuple):
@@ -32,7 +33,7 @@ class Memory(NamedTuple):
     basins: Basins
     workers: Worker  # along a leading axis
     typical: Score  # the median of the initial population
-    strategic: Array  # the evaluations of the starts that were `by_strategy`
+    strategic: Array  # the evaluations that count against the share of CMA-ES
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -106,7 +107,9 @@ class Minima(SetMethod):
         after, listed, ties = workers.learned(turn, worker, memory.basins, told)
         # A probe that the budget has cut off would pass for a hill.
         listed = chosen(spent >= basins.PROBES, listed, memory.basins)
-        strategic = memory.strategic + worker.by_strategy * spent
+        # Equal minima suggest a symmetry, and so many more: descents that find them earn time.
+        earned = _REWARD * (ties & ~worker.by_strategy) * worker.spent
+        strategic = memory.strategic + worker.by_strategy * spent + earned
         again = workers.restarted(turn, after, listed, ties, state.nfev, strategic)
         ended = (after.stage == Stage.SAMPLE) & (after.samples == 0)
         after = chosen(ended, again, after._replace(spent=after.spent + spent))

@@ -122,8 +122,10 @@ def _descended(kind: Kind, turn: Turn, worker: Worker, listed: Basins, told: Tol
     """CMA-ES finishes a descent that stopped short of a smooth minimum, as on a kink or a bound."""
     size = len(jax.eval_shape(lambda: kind.propose(turn, worker.descent)[0]))
     path = kind.learn(turn, worker.descent, jax.tree.map(lambda field: field[:size], told))
-    point = _better_of(worker.point, told.rows)
-    ended = path.finished | (worker.spent > 60 * (turn.dim + 2) * (1 + turn.dim / 10))
+    # Not its best point: it may have passed over a lower one in another basin.
+    known = path.on_line | (worker.stage == Stage.LINE)
+    point = worker.point.replaced(known, Population(path.fallback, path.point.score))
+    ended = path.finished | (known & (worker.spent > 6 * (turn.dim + 2) * (turn.dim + 10)))
     settled = descent.is_settled(turn, path) & (not turn.box.is_discrete)
     stage = jnp.where(
         ended, jnp.where(settled, Stage.JUDGE, Stage.STRATEGY), Stage.GRADIENT + path.on_line
