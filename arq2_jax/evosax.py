@@ -198,7 +198,7 @@ class ARQ2Plus(distribution.DistributionBasedAlgorithm):
 
     @property
     def _default_params(self) -> Any:
-        return _PlusParams(1.0 if any(bound is None for bound in self._bounds) else None)  # type: ignore[call-arg]
+        return _PlusParams(1.0 if any(bound is None for bound in self._bounds) else None)
 
     def _from(self, mean: Any, scale: Any) -> AskTell:
         """The search on flat solutions, as evosax has them."""
@@ -214,7 +214,7 @@ class ARQ2Plus(distribution.DistributionBasedAlgorithm):
     def init(self, key: Array, mean: Any, params: Any) -> Any:
         search, flat = self._from(mean, params.std_init).init(key), self._ravel_solution(mean)
         unknown = jnp.full((), jnp.inf, flat.dtype)
-        return _PlusState(flat, unknown, 0, mean=flat, search=search)  # type: ignore[call-arg]
+        return _PlusState(flat, unknown, 0, mean=flat, search=search)
 
     def _ask(self, key: Array, state: Any, params: Any) -> tuple[Array, Any]:
         search, points = self._search.ask(state.search)

@@ -87,7 +87,8 @@ class AskTell:
         kinds = enumerate(layout.kinds)
         constants = {at: k.held[0] for at, k in kinds if isinstance(k, Constant) and k.is_array}
         with jax_settings(layout.dtype):
-            return AskTellState(*_begin(job, seeds.keys[0]), constants, layout.outline())
+            job, run, blank, constrained = _begin(job, seeds.keys[0])
+        return AskTellState(job, run, blank, constrained, constants, layout.outline())
 
     def ask(self, state: AskTellState) -> tuple[AskTellState, Any]:
         """The state, and `batch` points along the leading axis of every leaf."""

@@ -80,9 +80,9 @@ def prepare(
             scorer = Scorer(None, residuals=traced("residuals", residuals, keyed=noisy, each=True))
             loss = Partial(_sum_of_squares, residuals)
         elif objectives:
-            each = Partial(partial(_objectives, objectives), fun)
-            scorer = Scorer(None, objectives=traced("objectives", each, keyed=False, each=True))
-            loss = Partial(_combined, each)
+            flat = Partial(partial(_objectives, objectives), fun)
+            scorer = Scorer(None, objectives=traced("objectives", flat, keyed=False, each=True))
+            loss = Partial(_combined, flat)
         elif has_aux or maximize:
             loss = Partial(_loss, fun, has_aux, maximize)
         scorer = scorer._replace(

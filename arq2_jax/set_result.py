@@ -185,4 +185,4 @@ def from_report(
     numbered = ["fun"] if names is None else [f"fun[{at}]" for at in range(values.shape[-1])]
     reading = _Reading(layout.outline(), tuple(names or numbered), names is not None)
     rows, *others = fields
-    return SetResult(layout.unflatten(rows, arrays=not python), *others, rows, reading)  # type: ignore[call-arg]
+    return SetResult(layout.unflatten(rows, arrays=not python), *others, rows, reading)  # type: ignore[call-arg, arg-type]

@@ -50,6 +50,7 @@ SECTIONS = {
     "A JAX function": "notebooks/quickstart minimize constraints noise-and-gradients wide-steps "
     "notebooks/control devices",
     "A model to train": "spaces training notebooks/policy notebooks/tuning",
+    "Several answers": "sets notebooks/design",
     "A fit": "fitting notebooks/ode",
     "A simulator": "outside-jax long-runs cli",
     "Code for SciPy or evosax": "adapters notebooks/scipy",

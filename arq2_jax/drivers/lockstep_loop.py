@@ -91,7 +91,8 @@ def advance(runs: Run, job: Job, scorer: Scorer, evaluations: Array, *, stride: 
         def lengths(limit: Array, runs: Packed) -> Array:
             return queues(limit, unpacked(runs))
 
-        bodies, due = list(map(on_packed, iterations)), partial(lengths, limit)
+        bodies = list(map(on_packed, iterations))
+        due: Callable[[Packed], Array] = partial(lengths, limit)
         if len(bodies) > 1 and not _are_in_step(job):
             bodies = [partial(_sweep, partial(lengths, end), bodies)]
             due = lambda runs: lengths(limit, runs).max(keepdims=True)  # noqa: E731

@@ -76,7 +76,7 @@ class UpdateRule:
             jax.random.wrap_key_data(own, impl=jax.random.key_impl(like)) if _is_key(like) else own
             for own, like in zip(moments, likes, strict=True)
         )
-        state = structure.unflatten(leaves)
+        state = jax.tree.unflatten(structure, leaves)
         move, state = self._optimizer.update(gradient, state, point, value=value)
         pairs = zip(jax.tree.leaves(state), moments, strict=True)
         after = tuple(jnp.asarray(_plain(new), old.dtype) for new, old in pairs)

@@ -193,7 +193,7 @@ def draws(job: Job, run: Run, kind: StepKind, rows: int) -> Array | None:
         return run.state.nfev + indices(rows)
     if kind.stage != Stage.NOISE:
         return run.state.nfev
-    return run.state.nfev + jnp.resize(noise.shared_draws(job, run.state, run.noise), rows)
+    return run.state.nfev + jnp.resize(noise.shared_draws(job, run.state, run.noise), (rows,))
 
 
 def tell(job: Job, before: Run, batch: Batch, evaluation: Evaluation, kind: StepKind) -> Run:

@@ -261,7 +261,7 @@ def adapt(gaussian: Gaussian, noise: Array, ranks: Array, *, wide: bool = False)
 
 def _learn(turn: Turn, gaussian: Gaussian, told: Told) -> Gaussian:
     tuning, ranking = turn.tuning, rank(told.score)
-    count = _count(turn, gaussian)
+    count = jnp.int32(_count(turn, gaussian))
     top, quartile, low = (
         told.score.take(pick(ranking.order, count * part // 4)) for part in (0, 1, 3)
     )

@@ -106,7 +106,7 @@ def _pairing(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
     return mirrors, 1 - 2 * flipped.astype(turn.dtype)
 
 
-def _propose(turn: Turn, strategy: Mirrored) -> tuple[Array, Array]:
+def _propose(turn: Turn, strategy: Mirrored) -> tuple[Array, int]:
     probes = turn.tuning.mirrored_probe * jnp.array([[1], [-1]], turn.dtype) * strategy.move
     steps = strategy.step * strategy.scales * _noise(turn, strategy)
     _, signs = _pairing(turn, strategy)

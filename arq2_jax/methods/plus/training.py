@@ -189,10 +189,11 @@ class _UnderNoise(Training):
         if score.violation is None:
             fallback = state.best.replaced(state.best.score.value == jnp.inf, leader)
             return after._replace(best=fallback.replaced(usable, average))
-        usable &= average.score.violation <= after.best.score.violation
-        newer = (leader.score.violation <= state.best.score.violation) & (
-            leader.score.value < jnp.inf
+        own, best, led, before = (
+            each.score.violation for each in (average, after.best, leader, state.best)
         )
+        usable &= own <= best  # type: ignore[operator]
+        newer = (led <= before) & (leader.score.value < jnp.inf)  # type: ignore[operator]
         return after._replace(best=after.best.replaced(newer, leader).replaced(usable, average))
 
 

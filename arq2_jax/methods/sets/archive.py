@@ -6,7 +6,7 @@ point that the front did not dominate, so that a better point is not lost for be
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +63,7 @@ def extent(archive: Archive) -> tuple[Array, Array]:
     return low, jnp.where((unit > 1e4 * jnp.finfo(unit.dtype).tiny) & (unit < jnp.inf), unit, 1)
 
 
-def _gains(new: Array, old: Array, unit: Array) -> tuple[Array, Array]:
+def _gains(new: Array, old: Array, unit: Array) -> tuple[Any, Any]:
     """For each pair, the sum of what the new point gains, and the sum of what it loses."""
     changes = [(b - a[:, None]) * (1 / u) for a, b, u in zip(new, old, unit, strict=True)]
     return sum(jnp.maximum(c, 0) for c in changes), sum(jnp.maximum(-c, 0) for c in changes)

@@ -88,7 +88,7 @@ def judged(turn: Turn, listed: Basins, point: Population, probed: Score) -> tupl
     relief = gain(point.score, turn.typical)
     rounding = 16 * eps * jnp.abs(value) + jnp.minimum(0.1 * eps * relief, 1e-3 * jnp.abs(around))
     is_same = (gap < _SAME) | ((gap < jnp.inf) & (hill <= rounding))
-    ties = jnp.abs(values - value) <= 64 * eps * jnp.abs(value) + max(eps, 1e-12) * relief
+    ties = jnp.abs(values - value) <= 64 * eps * jnp.abs(value) + max(float(eps), 1e-12) * relief
     # A straight line leaves a curved valley, but only just if its ends are close.
     in_valley = (
         ties[nearest]

@@ -82,8 +82,10 @@ def asked(turn: Turn, worker: Worker, listed: Basins) -> tuple[Array, Array]:
 
 def learned(turn: Turn, worker: Worker, listed: Basins, told: Told) -> Outcome:
     descents = (partial(_descended, kind) for kind in descent.SEARCH.kinds)
-    stages = [partial(stage, turn) for stage in (_sampled, *descents, _evolved, _judged)]
-    outcome: Outcome = lax.switch(worker.stage, stages, worker, listed, told)
+    stages: list[Any] = [_sampled, *descents, _evolved, _judged]
+    outcome: Outcome = lax.switch(
+        worker.stage, [partial(f, turn) for f in stages], worker, listed, told
+    )
     return outcome
 
 

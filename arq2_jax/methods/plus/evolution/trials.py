@@ -34,7 +34,7 @@ def targets(turn: Turn, evolution: Evolution) -> Array:
     return lax.rem(first + indices(_rows(turn)), evolution.size)
 
 
-def propose(turn: Turn, evolution: Evolution) -> tuple[Array, Array]:
+def propose(turn: Turn, evolution: Evolution) -> tuple[Array, Array | int]:
     box, on_faces = turn.box, is_on_faces(turn, evolution)
     kinds, own = _kinds(turn, evolution, on_faces), targets(turn, evolution)
     parents = pick(evolution.newest.points, own)
