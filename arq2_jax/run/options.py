@@ -245,6 +245,8 @@ def make_job(
     if options.batch is None:  # It is 0 for a stored run that had none.
         planned = None if is_traced(options.budget) else options.budget
         batch = method.default_batch(planned, dim, noisy=bool(options.noisy))
+        if isinstance(method, SetMethod) and space.x0 is not None and not batch:
+            batch = len(space.x0) if len(space.x0) > method.size(dim) else None
         if (
             batch
             and options.f0 is None

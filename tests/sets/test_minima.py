@@ -51,6 +51,16 @@ def test_himmelblaus_four_are_converged(batch):
     assert wells.nfev == 5000 and wells.fun.shape == (4,) and (np.diff(wells.fun) >= 0).all()
 
 
+@pytest.mark.thorough
+def test_a_search_starts_from_each_point_of_x0():
+    def needles(x):
+        return -jnp.exp(-1e3 * ((x - centres) ** 2).sum(axis=1)).sum()
+
+    centres = np.random.default_rng(0).uniform(-5, 5, (12, 2))
+    wells = aj.minima(needles, [-6, -6], 6, x0=centres + 0.01, size=12, budget=10_000)
+    assert_allclose(wells.fun, [-1] * 12, atol=1e-4)
+
+
 def test_a_budget_too_small_to_converge_lists_nothing_and_says_so():
     wells = solve("Rosenbrock", budget=20)
     assert wells.count == 0 and not wells.success and "before a search converged" in wells.message

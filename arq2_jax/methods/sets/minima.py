@@ -25,7 +25,7 @@ from arq2_jax.operators.population import Population
 from arq2_jax.operators.ranking import count_true, indices, rank
 
 _TUNING = Tuning(descent_roughness=np.inf, descent_first_step=0.03, outclassed=30)
-_REWARD = 10
+_REWARD = 10  # times the cost of a descent that finds a minimum equal to another
 
 
 class Memory(NamedTuple):
@@ -34,6 +34,8 @@ class Memory(NamedTuple):
     workers: Worker  # along a leading axis
     typical: Score  # the median of the initial population
     strategic: Array  # the evaluations that count against the share of CMA-ES
+    order: Array  # of the initial population, whose members are the first starts
+    started: Array  # how many of them have been
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,12 +64,12 @@ class Minima(SetMethod):
 
     def remember(self, state: State) -> Memory:
         scores, zero = state.population.score, jnp.int32(0)
-        typical = scores.take(rank(scores).order[count_true(scores.value < jnp.inf) // 2])
-        memory = Memory(zero, basins.empty(state.best, self.most), None, typical, zero)  # type: ignore[arg-type]
-        turn, order = self._turn(state, memory, zero), rank(scores).order
-
-        starts = state.population.take(order[: len(order) // turn.rows])
-        return memory._replace(workers=jax.vmap(partial(workers.descending, turn))(starts))
+        order, count = rank(scores).order, len(scores.value) // self._rows(state.dim)
+        typical = scores.take(order[count_true(scores.value < jnp.inf) // 2])
+        listed = basins.empty(state.best, self.most)
+        memory = Memory(zero, listed, None, typical, zero, order, zero + count)  # type: ignore[arg-type]
+        begin = jax.vmap(partial(workers.descending, self._turn(state, memory, zero)))
+        return memory._replace(workers=begin(state.population.take(order[:count])))
 
     def propose(self, state: State) -> Batch:
         memory, size = state.memory, self.size(state.dim)
@@ -75,9 +77,8 @@ class Minima(SetMethod):
         def of_worker(_: None, own: tuple[Array, Worker]) -> tuple[None, tuple[Array, Array]]:
             return None, workers.asked(self._turn(state, memory, own[0]), own[1], memory.basins)
 
-        rows, counts = _each(of_worker, None, (indices(len(memory.workers.stage)), memory.workers))[
-            1
-        ]
+        numbers = indices(len(memory.workers.stage))
+        _, (rows, counts) = _each(of_worker, None, (numbers, memory.workers))
         if self.population_size is None:
             return Batch(rows[0], counts[0], None)
         spare = state.box.uniform(state.stream.fork("spare rows"), size)
@@ -112,8 +113,14 @@ class Minima(SetMethod):
         strategic = memory.strategic + worker.by_strategy * spent + earned
         again = workers.restarted(turn, after, listed, ties, state.nfev, strategic)
         ended = (after.stage == Stage.SAMPLE) & (after.samples == 0)
+        member = state.population.take(memory.order[memory.started])
+        waits = (
+            ended & ~ties & (memory.started < len(memory.order)) & (member.score.value < jnp.inf)
+        )
+        again = chosen(waits, workers.descending(turn, member), again)
         after = chosen(ended, again, after._replace(spent=after.spent + spent))
-        return memory._replace(basins=listed, strategic=strategic), after
+        started = memory.started + waits
+        return memory._replace(basins=listed, strategic=strategic, started=started), after
 
     def listing(self, state: State) -> tuple[Array, Array]:
         points, score = state.memory.basins.minima

@@ -142,21 +142,16 @@ def _descended(kind: Kind, turn: Turn, worker: Worker, listed: Basins, told: Tol
 def _evolved(turn: Turn, worker: Worker, listed: Basins, told: Told) -> Outcome:
     (kind,), order = gaussian.WIDE.kinds, rank(told.score).order
     strategy = kind.learn(turn._replace(wide=True), worker.strategy, told)
-    point, top, low = (
-        _better_of(worker.point, told.rows),
-        told.score.take(order[0]),
-        told.score.take(order[-2]),
-    )
+    point, leader = _better_of(worker.point, told.rows), told.rows.take(order[0])
+    top, low = leader.score, told.score.take(order[-2])
     # Near a minimum of 0 the values have digits to spare for ever.
     enough = (strategy.step < 1e-6) & (strategy.spread < 1e-14 * gain(top, turn.typical))
     converged = enough | (strategy.finished & (is_flat(top, low) | (strategy.step < 1e-4)))
+    converged &= top.feasible_value < jnp.inf
     # The best point may be a lucky sample from another basin.
-    leader = told.rows.take(order[0])
     astray = jnp.abs((point.points - leader.points) * turn.box.inverse_width).max() > 1e-3
     point = point.replaced(astray & converged & ~is_flat(point.score, top), leader)
-    hopeless = (strategy.finished & ~converged) | (
-        converged & ~better(point.score, turn.best.score)
-    )
+    hopeless = jnp.where(converged, ~better(point.score, turn.best.score), strategy.finished)
     stage = jnp.where(converged, Stage.JUDGE, Stage.STRATEGY)
     narrow = strategy.step < _KNOWN
     worker = worker._replace(point=point, strategy=strategy)
@@ -175,10 +170,8 @@ def restarted(
     stream = turn.stream.fork("restart")
     kind, single, many, near = stream.uniform(4, turn.dtype)
     is_full = basins.worst(listed).score.value < jnp.inf
-    due = jnp.where(is_full, _STRATEGY_SHARE_IF_FULL, _STRATEGY_SHARE) * (
-        nfev - float(_STRATEGY_FROM * turn.dim)
-    )
-    by_strategy = ~ties & (strategic < due)
+    share = jnp.where(is_full, _STRATEGY_SHARE_IF_FULL, _STRATEGY_SHARE)
+    by_strategy = ~ties & (strategic < share * (nfev - float(_STRATEGY_FROM * turn.dim)))
     kind = jnp.where((basins.count(listed) > 1) & ~by_strategy, kind, 1)
     reach = jnp.where(kind < _CROSSED, 0, jnp.where(kind < _CROSSED + _NEAR, 0.3 * 0.03**near, 1))
     most = jnp.minimum(_MOST_SAMPLES, 1 + nfev / 100)
