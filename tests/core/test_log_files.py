@@ -97,7 +97,7 @@ def write(path, space, points, values):
     log = Log(path, layout)
     for number, (point, value) in enumerate(zip(points, values, strict=True)):
         row = np.hstack(rows_of("x", point, layout))[0]
-        log.write(log.row(0, number, row, value, None, 1, "=error:\n#"))
+        log.write(log.row(0, number, row, [value], None, 1, "=error:\n#"))
     log.close()
 
 

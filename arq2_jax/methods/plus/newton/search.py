@@ -49,7 +49,7 @@ def _propose(setup: Setup, turn: Turn, own: Newton) -> tuple[Array, Array]:
 
 
 def _flat_terms(told: Told) -> Array:
-    residuals, constraints, equalities = told.evaluation.terms
+    residuals, constraints, equalities, _ = told.evaluation.terms
     head = told.score.value[:, None] if residuals is None else residuals
     if constraints is not None:  # Minus infinity is as good as any other constant.
         constraints = jnp.maximum(constraints, -(jnp.finfo(head.dtype).max ** 0.5))
