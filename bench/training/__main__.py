@@ -85,15 +85,16 @@ def print_losses(options: argparse.Namespace) -> None:
 def print_times(options: argparse.Namespace) -> None:
     rows = []
     for name, shared in itertools.product(options.tasks, (True, False)):
-        trainers = [trainer(method, name, shared) for method in (OURS, "SNES", "Open_ES")]
+        train, *peers = (trainer(method, name, shared) for method in (OURS, "SNES", "Open_ES"))
+        trainers = [train, jax.jit(train, static_argnums=(1, 2)), *peers]
         rounds = [
             [seconds(lambda t=train: t(0, STEP, 5000).block_until_ready()) for train in trainers]
             for _ in range(4)
         ]
-        own, *others = map(statistics.median, zip(*rounds[1:], strict=True))
+        plain, jitted, *others = map(statistics.median, zip(*rounds[1:], strict=True))
         keys = "shared" if shared else "own"
-        rows.append([name, len(task_named(name).start), keys, own, *(own / x for x in others)])
-    header = ["", "variables", "keys", "ours (s)", "over SNES's", "over OpenES's"]
+        rows.append([name, keys, plain - jitted, jitted, *(jitted / each for each in others)])
+    header = ["", "keys", "tracing (s)", "under jit (s)", "over SNES's", "over OpenES's"]
     print_table("A warm run of 5,000 evaluations", header, rows)
 
 

@@ -87,7 +87,7 @@ def test_a_pattern_takes_its_last_match(arq2):
         value_in("3\n", pattern)
     for bad in ("MISFIT", "(a)(b)", "(", 3):
         with pytest.raises((ValueError, TypeError), match="pattern"):
-            aj.command(["echo"], pattern=bad)
+            aj.minimize(aj.command(["echo", "{x}"], pattern=bad), 0, 1)
     line = f"run --lower 0,0 --upper 1 --budget 10 --json {QUICK} --pattern f=(\\S+)"
     record = json.loads(arq2(f"{line} -- echo f={{x[0]}} {{x[1]}}").out)
     assert record["best"] == record["x"][0]
