@@ -254,7 +254,6 @@ WIDE_FORM = Tuning(outclassed=30)
 # What changes for a run of the wide form with very few steps.
 BRIEF: dict[str, Any] = {
     "mirrored_step": 0.13,
-    "mirrored_step_if_open": 0.7,
     "mirrored_pace": 2.4,
     "mirrored_learning": 0.2,
     "mirrored_retreat": 0.3,
@@ -263,6 +262,19 @@ BRIEF: dict[str, Any] = {
     "mirrored_rugged_lead": 0.65,
     "mirrored_smooth_lead": 0.95,
     "mirrored_roaming": math.inf,
+}
+# From a start it moves more boldly, or a control loop would keep a poor plan from step to step.
+BRIEF_IF_OPEN = BRIEF | {
+    "mirrored_step_if_open": 1.05,
+    "mirrored_pace": 4.9,
+    "mirrored_learning": 0.6,
+    "mirrored_retreat": 0.57,
+    "mirrored_greed": 11,
+    "mirrored_closing_in": 0.35,
+    "mirrored_first_move": 1,
+    "mirrored_daring": 0.68,
+    "mirrored_settling": 0.18,
+    "mirrored_rugged_lead": 0.5,
 }
 
 UNDER_NOISE = Tuning(

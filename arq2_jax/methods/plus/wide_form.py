@@ -22,7 +22,14 @@ from arq2_jax.methods.plus.fixed_schedule import CMA, MIRRORED, NOBODY, SEARCHES
 from arq2_jax.methods.plus.phases import Phased
 from arq2_jax.methods.plus.search import Account, Kind, Search, Standing, Told, Turn, kinds_of
 from arq2_jax.methods.plus.training import Training
-from arq2_jax.methods.plus.tuning import BRIEF, TRAINING_LEAST, UNDER_NOISE, WIDE_FORM, Tuning
+from arq2_jax.methods.plus.tuning import (
+    BRIEF,
+    BRIEF_IF_OPEN,
+    TRAINING_LEAST,
+    UNDER_NOISE,
+    WIDE_FORM,
+    Tuning,
+)
 from arq2_jax.methods.settings import setting
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.control import chosen
@@ -126,9 +133,9 @@ class WideForm(Phased):
 
     def _turn(self, phase: int, state: State, memory: Memory, told: Array | int = 0) -> Turn:
         """The run as a search sees it, after `told` more evaluations."""
-        nfev = state.nfev + told
+        nfev, brief = state.nfev + told, BRIEF if memory.region is None else BRIEF_IF_OPEN
         return Turn(
-            tuning=self._tuning._replace(**BRIEF) if phase == Stage.BRIEF else self._tuning,
+            tuning=self._tuning._replace(**brief) if phase == Stage.BRIEF else self._tuning,
             rows=self.population_size,
             box=state.box if memory.region is None else memory.region,
             source=state.source,
