@@ -79,7 +79,7 @@ def _parallel(ax: Any, labels: list[str], runs: list[np.ndarray]) -> Any:
         for heights in np.where(
             high > low, (table - low) / np.where(high > low, high - low, 1), 0.5
         ):
-            colour = colormaps["viridis"](heights[0]) if len(runs) == 1 else f"C{number}"
+            colour = colormaps["viridis"](0.8 * heights[0]) if len(runs) == 1 else f"C{number}"
             ax.plot(heights, color=colour, alpha=0.7, linewidth=1)
     for at, ends in enumerate(zip(low, high, strict=True)):
         ax.plot([at, at], [0, 1], color="0.3", linewidth=0.8)
