@@ -21,7 +21,7 @@ DIM = 6
 TURNED, UPRIGHT = ortho_group.rvs(DIM, random_state=1), np.eye(DIM)
 CENTRE = np.array([3.1, -2.2, 0.7, -3.9, 1.6, 2.4])
 STRETCH = np.logspace(0, 3, DIM)[:, None]
-SMOOTH, RIPPLED, TERRACED, JITTERY = np.eye(4)
+SMOOTH, RIPPLED, TERRACED, JITTERY, TILTED = np.eye(5)
 
 
 def landscape(x, matrix, centre, kind):
@@ -29,7 +29,7 @@ def landscape(x, matrix, centre, kind):
     z = matrix @ (x - centre)
     ripples = jnp.sum(z * z + 10 - 10 * jnp.cos(2 * jnp.pi * z))
     jittery = z @ z * (1 + 1e-3 * jnp.sin(1e9 * x.sum()))
-    return kind @ jnp.stack([z @ z, ripples, jnp.sum(jnp.round(z) ** 2), jittery])
+    return kind @ jnp.stack([z @ z, ripples, jnp.sum(jnp.round(z) ** 2), jittery, 1e-4 * x[0]])
 
 
 def solve(matrix, centre, kind, *, seeds=5, **options):
@@ -64,8 +64,8 @@ def test_cma_es_goes_first_on_terraces():
 
 
 def test_the_evolution_gives_way_to_cma_es_once_it_has_gathered_in_one_funnel():
-    kind = TERRACED + 1e-3 * SMOOTH  # The terraces slope, so the descent meets nothing rough.
-    runs = solve(1e2 * STRETCH**0.5 * TURNED, CENTRE, kind, budget=5000 * DIM, target=1e-3)
+    kind = TERRACED + TILTED  # The terraces slope, so the descent meets nothing rough.
+    runs = solve(1e4 * STRETCH**0.5 * TURNED, CENTRE, kind, budget=5000 * DIM, target=1e-3)
     assert runs.success.all() and (runs.info["wide_evaluations"] > 0).all()
     assert (runs.info["evolution_evaluations"] > 0).all()
     assert (runs.info["evolution_evaluations"] < 2500 * DIM).all()
@@ -156,7 +156,7 @@ def test_too_small_a_population_is_refused():
 
 def test_under_noise_the_whole_search_is_gaussian():
     method = ARQ2Plus(population_size=7).under_noise(DIM, shared=False)
-    assert (method.name, method.settings()) == ("arq2+", {"population_size": 7})
+    assert (method.name, method.settings()) == ("arq2+", {"population_size": 7, "optimizer": None})
     assert [search.name for search in method._searches(3, discrete=False)] == ["gaussian"]
 
 

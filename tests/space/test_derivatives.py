@@ -70,10 +70,10 @@ def found_at(monkeypatch):
     """`minimize` on [-5, 5]ᴰ with the search left out, for the many cases that need none."""
 
     def solve(x, fun, a, **options):
-        def search(job, scorer, keys, *_, **__):
-            shapes = jax.eval_shape(lambda: real(job, scorer, keys, "map"))
+        def search(jobs, scorer, keys, *_, **__):
+            shapes = jax.eval_shape(lambda: real(jobs, scorer, keys, "map"))
             blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-            return blank._replace(x=jnp.array([x], job.lower.dtype))
+            return blank._replace(x=jnp.array([x], jobs.serial.lower.dtype))
 
         monkeypatch.setattr(traced, "search", search)
         return Call(fun, [-5] * len(x), 5, CallOptions(args=(a,), method=JDE, **options)).solve()

@@ -100,8 +100,8 @@ class ARQ2Plus(Portfolio):
         self, key: Array, box: Box, budget: ArrayLike, *, constrained: bool, x0: Array | None = None
     ) -> State:
         state = super().initial_state(key, box, budget, constrained=constrained, x0=x0)
-        searches, points = state.memory.searches, state.population.points
-        if lines.SEARCH.name not in searches or (x0 is not None and len(x0) > 1):
+        points = state.population.points
+        if box.is_discrete or (x0 is not None and len(x0) > 1):
             return state
         tests = state.budget >= self._tuning.coordinates_least_budget * float(state.dim)
         points = jnp.where(tests, lines.crossed(points), points)
