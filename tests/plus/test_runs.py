@@ -21,7 +21,7 @@ DIM = 6
 TURNED, UPRIGHT = ortho_group.rvs(DIM, random_state=1), np.eye(DIM)
 CENTRE = np.array([3.1, -2.2, 0.7, -3.9, 1.6, 2.4])
 STRETCH = np.logspace(0, 3, DIM)[:, None]
-SMOOTH, RIPPLED, TERRACED, JITTERY, TILTED = np.eye(5)
+SMOOTH, RIPPLED, TERRACED, JITTERY = np.eye(4)
 
 
 def landscape(x, matrix, centre, kind):
@@ -29,7 +29,7 @@ def landscape(x, matrix, centre, kind):
     z = matrix @ (x - centre)
     ripples = jnp.sum(z * z + 10 - 10 * jnp.cos(2 * jnp.pi * z))
     jittery = z @ z * (1 + 1e-3 * jnp.sin(1e9 * x.sum()))
-    return kind @ jnp.stack([z @ z, ripples, jnp.sum(jnp.round(z) ** 2), jittery, 1e-4 * x[0]])
+    return kind @ jnp.stack([z @ z, ripples, jnp.sum(jnp.round(z) ** 2), jittery])
 
 
 def solve(matrix, centre, kind, *, seeds=5, **options):
@@ -64,8 +64,8 @@ def test_cma_es_goes_first_on_terraces():
 
 
 def test_the_evolution_gives_way_to_cma_es_once_it_has_gathered_in_one_funnel():
-    kind = TERRACED + TILTED  # The terraces slope, so the descent meets nothing rough.
-    runs = solve(1e4 * STRETCH**0.5 * TURNED, CENTRE, kind, budget=5000 * DIM, target=1e-3)
+    kind = RIPPLED + TERRACED  # Both are too fine for the first descent to notice.
+    runs = solve(1e2 * STRETCH**0.5 * TURNED, CENTRE, kind, budget=5000 * DIM, target=1e-6)
     assert runs.success.all() and (runs.info["wide_evaluations"] > 0).all()
     assert (runs.info["evolution_evaluations"] > 0).all()
     assert (runs.info["evolution_evaluations"] < 2500 * DIM).all()
