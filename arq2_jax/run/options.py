@@ -17,6 +17,7 @@ from arq2_jax.compile.outputs import Objectives
 from arq2_jax.compile.tracing import is_tracing
 from arq2_jax.methods import Method, resolve
 from arq2_jax.methods.sets.base import SetMethod
+from arq2_jax.methods.sets.minima import Minima
 from arq2_jax.notices import warn
 from arq2_jax.operators.optax_rule import UpdateRule
 from arq2_jax.operators.terms import Terms
@@ -257,6 +258,8 @@ def make_job(
     method = method if batch is None else method.with_batch(batch)
     size = method.size(dim)
     points = space.count_points() if from_python and not options.noisy else None
+    if isinstance(method, Minima):  # Its searches converge only by trying points again.
+        points = None
     f0 = salt = None
     if options.f0 is not None:
         x0 = space.x0

@@ -107,6 +107,13 @@ def test_a_space_has_each_combination_once():
     assert (wells.x["n"][:, :2] == 2).all() and (wells.fun[:, 2] > 0.9).all()
 
 
+@pytest.mark.thorough
+def test_a_host_function_on_a_grid_has_its_minima_listed():
+    grid = {"n": aj.Integer(-6, 6), "m": aj.Integer(-3, 3)}
+    wells = aj.minima(aj.host(lambda p: (abs(p["n"]) - 3) ** 2 + p["m"] ** 2), grid, budget=2000)
+    assert sorted(wells.x["n"]) == [-3, 3] and wells.fun.tolist() == [0, 0]
+
+
 @pytest.mark.slow
 def test_it_runs_under_jit_and_vmap_with_padding():
     def solve(well):
