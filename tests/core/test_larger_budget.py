@@ -35,8 +35,8 @@ def test_every_method_searches_further(method, tmp_path):
 )
 @pytest.mark.slow_but_for("stepped", "lockstep")
 def test_every_driver_goes_on_as_if_that_had_been_the_budget(options, budget, tmp_path):
-    """jDE does not plan by its budget."""
-    options = {"seed": [0, 1], "history": 20, **options}
+    """jDE does not plan by its budget. In float32, the drivers' rounding would show."""
+    options = {"seed": [0, 1], "history": 20, "dtype": np.float64, **options}
     solve(sphere, budget // 20, checkpoint=tmp_path / "run", **options)
     more = solve(sphere, budget, checkpoint=tmp_path / "run", **options)
     whole = solve(sphere, budget, **options)
