@@ -100,7 +100,9 @@ def test_an_error_in_a_callback_leaves_with_the_result_that_it_saw(driver):
 @pytest.mark.slow_but_for("0")
 def test_the_compilers_options_change_only_the_rounding(case, monkeypatch):
     rng = np.random.default_rng([2026, case])
-    name = ("arq2", "arq2+", rng.choice(sorted(aj.METHODS.keys() - {"arq2", "arq2+"})))[case]
+    # Rounding can flip the sign of one of ea4eig's eigenvectors, which makes another run.
+    rivals = sorted(aj.METHODS.keys() - {"arq2", "arq2+", "ea4eig"})
+    name = ("arq2", "arq2+", rng.choice(rivals))[case]
     dim, dtype = int(rng.integers(2, 40)), (np.float32, np.float64, np.float64)[case]
     options = {
         "method": aj.METHODS[name](population_size=int(rng.integers(20, 60))),
