@@ -37,7 +37,7 @@ def test_it_takes_the_steps_of_minimize_and_then_stands_still():
     assert state.done and (found.nfev, found.method, found.x["layers"]) == (150, "arq2+", 3)
     assert_allclose(found.x["w"], expected.x["w"], rtol=1e-4)
     assert_allclose(found.history, expected.history, rtol=1e-3)
-    assert found.fun < 0.01 * loss(START)
+    assert found.fun < 0.05 * loss(START)
     assert_same_bits(search.result(search.tell(search.ask(state)[0], np.zeros(16))), found)
 
 

@@ -20,7 +20,7 @@ from arq2_jax.operators.ranking import count_true, indices
 _ALONG = np.array([0.5, 0.75, 0.25, 0.08, 0.02, 0.003])
 PROBES = len(_ALONG) + 2  # The other two lie off the line.
 BESIDE = 0.02  # box widths, from a minimum to the start that tests for a valley
-_SAME = 1e-6  # Points closer than this are one, whatever rounding does to their values.
+_SAME = 1e-6  # Points closer than this, or than √ε, are one: a hill between them is rounding.
 _LOW_HILL = 0.03  # of the rise off the line
 _SPARE = 10  # Minima beyond the answer are kept too, so that they are not sought again.
 
@@ -87,7 +87,7 @@ def judged(turn: Turn, listed: Basins, point: Population, probed: Score) -> tupl
     hill, around = rises[: len(_ALONG)].max(), rises[len(_ALONG) :].max()
     relief = gain(point.score, turn.typical)
     rounding = 16 * eps * jnp.abs(value) + jnp.minimum(0.1 * eps * relief, 1e-3 * jnp.abs(around))
-    is_same = (gap < _SAME) | ((gap < jnp.inf) & (hill <= rounding))
+    is_same = (gap < max(_SAME, float(eps) ** 0.5)) | ((gap < jnp.inf) & (hill <= rounding))
     ties = jnp.abs(values - value) <= 64 * eps * jnp.abs(value) + max(float(eps), 1e-12) * relief
     # A straight line leaves a curved valley, but only just if its ends are close.
     in_valley = (
