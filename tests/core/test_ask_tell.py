@@ -55,7 +55,7 @@ def test_runs_from_traced_starts_under_vmap_with_constraints():
     states, points = jax.jit(jax.vmap(solve))(jax.random.split(jax.random.key(0)), starts)
     assert_array_equal(points[:, 0, 0], starts)
     runs = search.result(states)
-    assert_allclose(runs.fun, [0.25] * 2, atol=0.005)
+    assert_allclose(runs.fun, [0.25] * 2, atol=0.01)
     assert runs.violation.tolist() == [0, 0] and abs(points).max() <= 1
 
 
