@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.stats import norm, qmc
 
 from arq2_jax.operators.control import materialized
 from arq2_jax.operators.population import pick
@@ -145,11 +144,13 @@ def _stored(archive: Archive, points: Array, values: Array, wanted: Array) -> Ar
 @functools.cache
 def _rays(objectives: int) -> np.ndarray:
     """Directions that are spread evenly over the positive part of the sphere, as columns."""
-    shares = qmc.Halton(objectives, rng=0).random(_RAYS * objectives)
-    rays = norm.ppf(0.5 + 0.5 * shares).T
     if objectives == 2:
         angles = (np.arange(2 * _RAYS) + 0.5) * np.pi / (4 * _RAYS)
         rays = np.array([np.cos(angles), np.sin(angles)])
+    else:
+        from scipy.stats import norm, qmc  # It is slow to import.
+
+        rays = norm.ppf(0.5 + 0.5 * qmc.Halton(objectives, rng=0).random(_RAYS * objectives)).T
     return np.asarray(rays / np.linalg.norm(rays, axis=0), np.float32)
 
 
