@@ -45,8 +45,8 @@ def test_with_time_left_it_leaves_a_plateau_whose_edge_is_sixty_scales_away():
         slope, terrace = jnp.clip(1 - x[:20], 0, 1).sum(), jnp.abs(x[20:40]).mean() < 6
         return slope + terrace + landscape(x, 0.0, 0.1, 0.0)
 
-    runs = aj.minimize(cost, x0=np.zeros(DIM, np.float32), scale=0.1, budget=8000, seed=range(4))
-    assert np.median(runs.fun) < 0.1
+    runs = aj.minimize(cost, x0=np.zeros(DIM, np.float32), scale=0.1, budget=8000, seed=range(100))
+    assert np.mean(runs.fun < 0.1) > 0.5  # Two runs in three do; which ones depends on rounding.
 
 
 @pytest.mark.parametrize("budget", [4000, 20_000], ids=["alone", "by turns"])
