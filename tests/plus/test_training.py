@@ -168,3 +168,14 @@ def test_an_optimizer_with_its_own_minibatches_is_saved_with_its_optax_state(tmp
 def test_bad_options_are_refused(options, error, message):
     with pytest.raises(error, match=message):
         aj.minimize(loss, x0=START, **options())
+
+
+def test_noise_does_not_drive_many_variables_away_from_a_good_start():
+    """One sample at the first step size is 0.01 above the start, a tenth of the noise."""
+
+    def bowl(x, key):
+        return (x**2).mean() + 0.1 * jax.random.normal(key)
+
+    options = {"scale": 0.1, "noisy": True, "budget": 20_000, "seed": range(3)}
+    runs = aj.minimize(bowl, x0=np.zeros(2000, np.float32), **options)
+    assert (runs.x**2).mean() < 0.1

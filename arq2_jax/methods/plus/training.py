@@ -10,6 +10,10 @@ Three things adapt, each by ranks within one batch, so that all share its data:
   noise. With fewer, they lie so far out that curvature hides the gradient.
 - The learning rate, which falls while the average beats the mean, for then the mean only jitters.
 - A scale for each coordinate. Neighbours, such as a layer's weights, also adapt theirs together.
+
+Where each point has its own noise, the errors of the steps add up to a random walk away from the
+start. Among many directions, random samples hardly show that the way back is better. So each sample
+also moves along that line, which gives a weight decay whose rate and sign the ranks decide.
 """
 
 import dataclasses
@@ -111,9 +115,19 @@ class Training(Method):
         shape = self.population_size - SAMPLES, state.dim
         return state.stream.fork("training").bell(shape, jnp.float32)
 
-    def propose(self, state: State) -> Batch:
+    def _outward(self, state: State) -> tuple[Array, Array]:
+        """How far each sample moves away from the start, and that direction, in units of σ."""
         own, box = state.memory, state.box
-        samples = box.clip(own.mean + own.step * own.scales * box.width * self._noise(state))
+        start = box.corner + 0.5 * box.width if box.centre is None else box.centre
+        path = (own.mean - start) * box.inverse_width / (own.step * own.scales)
+        lengths = state.stream.fork("outward").bell((self.population_size - SAMPLES,), jnp.float32)
+        return self._tuning.outward * lengths, path / jnp.sqrt(1 + (path * path).mean())
+
+    def propose(self, state: State) -> Batch:
+        own, box, noise = state.memory, state.box, self._noise(state)
+        if self._tuning.outward:
+            noise += jnp.outer(*self._outward(state))
+        samples = box.clip(own.mean + own.step * own.scales * box.width * noise)
         rows = jnp.concatenate([own.mean[None], own.average[None], samples])
         return Batch(rows, jnp.int32(len(rows)), None)
 
@@ -136,6 +150,9 @@ class Training(Method):
         count, age = len(samples.value), state.nit.astype(state.dtype)
         noise, weights = self._noise(state), _weights(tuning, samples)
         direction = product(weights.astype(noise.dtype), noise).astype(state.dtype)
+        if tuning.outward:
+            lengths, outward = self._outward(state)
+            direction += product(weights, lengths) * outward
 
         behind = count_true(better(at_mean, samples)) - count_true(better(samples, at_mean))
         odds = jnp.log((count + 1 + behind) / (count + 1 - behind)).astype(state.dtype)

@@ -373,6 +373,7 @@ class TrainingTuning(NamedTuple):
     near_scale: float = 0.1
     far_scale: float = 0.06
     fading: float = 0.002
+    outward: float = 0  # the spread of the samples along the line from the start
 
 
 # Where each point has its own noise, ranks say less: σ is larger, and all adapts more slowly.
@@ -390,4 +391,5 @@ OWN_NOISE = TrainingTuning(
     gain_pace=0.6,
     longest_window=80,
     own_scale=0.22,
+    outward=0.15,
 )
