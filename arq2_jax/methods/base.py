@@ -184,6 +184,13 @@ class Method(Settings, abc.ABC):
 
     # For the package itself. None of what follows is a part of the public interface.
 
+    lists: ClassVar[bool] = False  # whether its answer is a set of points from the whole box
+    needs_repeats: ClassVar[bool] = False  # whether it converges only by trying points again
+
+    def listing(self, state: State) -> tuple[Array, Array]:
+        """The points and values that a report has as its population."""
+        return state.population.points, state.population.score.value
+
     @property
     def hops_with_gradients(self) -> bool:
         """Whether `polish` makes many descents, as in basin hopping, and not one at the end."""

@@ -7,7 +7,6 @@ import jax
 from jax import Array
 
 from arq2_jax.methods.base import Method
-from arq2_jax.methods.sets.base import SetMethod
 from arq2_jax.operators.box import Box
 from arq2_jax.operators.optax_rule import UpdateRule
 from arq2_jax.operators.order import Score
@@ -85,11 +84,6 @@ class Job:
     def closes(self) -> bool:
         """Whether a run has measurements to make once its search has ended."""
         return self.noisy or self.sizes.residuals is not None
-
-    @property
-    def lists(self) -> bool:
-        """Whether its answer is a set of points, which a report has in place of the population."""
-        return isinstance(self.method, SetMethod)
 
     @property
     def is_tiny(self) -> bool:

@@ -16,8 +16,6 @@ from jax.sharding import Mesh
 from arq2_jax.compile.outputs import Objectives
 from arq2_jax.compile.tracing import is_tracing
 from arq2_jax.methods import Method, resolve
-from arq2_jax.methods.sets.base import SetMethod
-from arq2_jax.methods.sets.minima import Minima
 from arq2_jax.notices import warn
 from arq2_jax.operators.optax_rule import UpdateRule
 from arq2_jax.operators.terms import Terms
@@ -163,7 +161,7 @@ class CallOptions:
         """The method that was named, if it can serve the space, or else the default."""
         if self.method is None:
             return resolve("arq2+")
-        if space.is_open and isinstance(self.method, SetMethod):
+        if space.is_open and self.method.lists:
             raise ValueError(f"{self.method.name} searches a whole box, so it needs finite bounds")
         if space.is_open and not self.method.can_travel:
             raise ValueError(
@@ -225,6 +223,19 @@ def _marks(budget: Any, length: int) -> Any:
     return steps * whole - (-steps * rest // max(length, 1))
 
 
+def _batch(method: Method, space: Space, options: CallOptions) -> int | None:
+    """The call's `batch`, or else the method's, widened to hold all of `x0`."""
+    if options.batch is not None:
+        return options.batch or None  # It is 0 for a stored run that had none.
+    planned, dim = None if is_traced(options.budget) else options.budget, space.layout.dim
+    batch = method.default_batch(planned, dim, noisy=bool(options.noisy))
+    given = 0 if space.x0 is None else len(space.x0)
+    if not batch:
+        return given if method.lists and given > method.size(dim) else None
+    may_widen = options.f0 is None and not method.settings()["population_size"]
+    return max(batch, given) if may_widen else batch
+
+
 def make_job(
     space: Space,
     options: CallOptions,
@@ -240,26 +251,13 @@ def make_job(
     Under constraints, `violation0` holds the violations that go with `f0`.
     """
     dtype, method = space.layout.search_dtype, options.method_for(space)
-    if isinstance(method, SetMethod):  # It never narrows very wide bounds to x0.
+    if method.lists:  # It never narrows very wide bounds to x0.
         space = space._replace(scale=None, vast=None)
-    batch, dim = options.batch or None, space.layout.dim
-    if options.batch is None:  # It is 0 for a stored run that had none.
-        planned = None if is_traced(options.budget) else options.budget
-        batch = method.default_batch(planned, dim, noisy=bool(options.noisy))
-        if isinstance(method, SetMethod) and space.x0 is not None and not batch:
-            batch = len(space.x0) if len(space.x0) > method.size(dim) else None
-        if (
-            batch
-            and options.f0 is None
-            and space.x0 is not None
-            and not method.settings()["population_size"]
-        ):
-            batch = max(batch, len(space.x0))
+    batch, dim = _batch(method, space, options), space.layout.dim
     method = method if batch is None else method.with_batch(batch)
     size = method.size(dim)
-    points = space.count_points() if from_python and not options.noisy else None
-    if isinstance(method, Minima):  # Its searches converge only by trying points again.
-        points = None
+    skips_repeats = from_python and not options.noisy and not method.needs_repeats
+    points = space.count_points() if skips_repeats else None
     f0 = salt = None
     if options.f0 is not None:
         x0 = space.x0

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from arq2_jax.methods.base import Batch, State
-from arq2_jax.methods.sets.base import SetMethod
 from arq2_jax.operators.control import update_if
 from arq2_jax.operators.order import Score
 from arq2_jax.operators.random import key_words
@@ -373,9 +372,7 @@ def report(job: Job, run: Run) -> Report:
     if job.target is not None:
         success &= best.value <= job.target
     values, info = history.read(job, run.history, state, _info(job, run))
-    population = state.population.points, state.population.score.value
-    if isinstance(job.method, SetMethod):
-        population = job.method.listing(state)
+    population = job.method.listing(state)
     return Report(
         x=job.snap(state.best.points),
         fun=best.value,

@@ -80,55 +80,58 @@ def offered(
     """The archive with these rows, and how far beyond the front each of them is."""
     least = jnp.minimum(archive.violation, violation.min())
     front = archive.on_front & (archive.violation == least)
-    usable, room = (violation == least) & (least < jnp.inf), len(front)
-    (low, unit), slots = extent(archive), indices(room)
+    usable, (low, unit) = (violation == least) & (least < jnp.inf), extent(archive)
     old = jnp.where(front, archive.values, jnp.inf)
-    # An end of the front moves only outwards, and a new end may show that the units were wrong.
-    extends, is_end = (
-        (values < low).any(axis=0),
-        (slots == old.argmin(axis=1, keepdims=True)).any(axis=0),
-    )
     spacing = _spacing(front, len(values)).astype(values.dtype)
-    lenient, reach = (
-        jnp.where(mask, 0, x).astype(values.dtype) for mask, x in ((extends, 1), (is_end, spacing))
-    )
+    # An end of the front moves only outwards, and a new end may show that the units were wrong.
+    extends = (values < low).any(axis=0)
+    is_end = (indices(len(front)) == old.argmin(axis=1, keepdims=True)).any(axis=0)
+    lenient, reach = (~extends).astype(values.dtype), jnp.where(is_end, 0, spacing)
     # Fused into the tables of pairs, these would be computed again for every pair.
     old, values, unit, lenient, reach = map(materialized, (old, values, unit, lenient, reach))
 
     gain, loss = _gains(values, old, unit)
+    verdicts = _verdicts(gain, loss, lenient, reach)
+    lead, verdict = jnp.where(usable, -largest(-gain), 0), largest(verdicts)
+    admitted = usable & (verdict != _LOSES) & ((verdict != _CLOSE) | extends)
+    admitted = materialized(_unrivalled(values, admitted, unit, spacing * lenient))
+    front &= largest(verdicts * admitted[:, None], axis=0) == 0
+
+    archive = _placed(archive._replace(on_front=front, violation=least), points, values, admitted)
+    return _stored(archive, points, values, (lead > 0) & (least == 0)), jnp.minimum(lead, 1)
+
+
+def _verdicts(gain: Array, loss: Array, lenient: Array, reach: Array) -> Array:
+    """For each newcomer and member: `_LOSES`, `_WINS`, `_CLOSE`, or 0 if both may stay."""
     close = gain + loss < reach
     trade = lenient[:, None] * jnp.where(close, _TRADE_IF_CLOSE, _TRADE)
     wins, loses = (loss <= trade * gain) & (gain < jnp.inf), gain <= trade * loss
-    verdicts = materialized(jnp.maximum(jnp.maximum(loses * _LOSES, wins * _WINS), close * _CLOSE))
-    lead, verdict = -largest(-gain), largest(verdicts)
-    admitted = usable & (verdict != _LOSES) & ((verdict != _CLOSE) | extends)
+    return materialized(jnp.maximum(jnp.maximum(loses * _LOSES, wins * _WINS), close * _CLOSE))
 
-    # Among the newcomers, one yields to any that dominates it, and to a close one before it.
+
+def _unrivalled(values: Array, admitted: Array, unit: Array, spacing: Array) -> Array:
+    """Among the newcomers, one yields to any that dominates it, and to a close one before it."""
     gain, loss = _gains(values, materialized(jnp.where(admitted, values, jnp.inf)), unit)
-    earlier = indices(len(points)) < indices(len(points))[:, None]
-    yields = ((gain == 0) & (earlier | (loss > 0))) | (
-        earlier & (gain + loss < spacing * lenient[:, None])
-    )
-    admitted = materialized(admitted & (count_true(yields, axis=1) == 0))
-    front &= largest(verdicts * admitted[:, None], axis=0) == 0
-    lead = jnp.where(usable, lead, 0)
+    earlier = indices(len(admitted)) < indices(len(admitted))[:, None]
+    dominated = (gain == 0) & (earlier | (loss > 0))
+    crowded = earlier & (gain + loss < spacing[:, None])
+    return admitted & (count_true(dominated | crowded, axis=1) == 0)
 
-    free = ~front
+
+def _placed(archive: Archive, points: Array, values: Array, admitted: Array) -> Archive:
+    """The admitted points take the rows off the front in turn, from the cursor on."""
+    free, slots, count = ~archive.on_front, indices(len(archive.on_front)), count_true(admitted)
     turn = count_before(free) - count_true(free & (slots < archive.cursor))
     turn += jnp.where(turn < 0, count_true(free), 0)
-    taken, count = free & (turn < count_true(admitted)), count_true(admitted)
+    taken = free & (turn < count)
     source = pick(true_places(admitted, len(points)), jnp.clip(turn, 0, len(points) - 1))
-    front |= taken
-    archive = archive._replace(
+    after_last = jnp.where(taken & (turn == count - 1), slots + 1, 0)
+    return archive._replace(
         points=jnp.where(taken[:, None], pick(points, source), archive.points),
         values=jnp.where(taken, pick(values.T, source).T, archive.values),
-        on_front=front,
-        violation=least,
-        cursor=jnp.where(taken & (turn == count - 1), slots + 1, 0).max(
-            initial=archive.cursor * (count == 0)
-        ),
+        on_front=archive.on_front | taken,
+        cursor=after_last.max(initial=archive.cursor * (count == 0)),
     )
-    return _stored(archive, points, values, (lead > 0) & (least == 0)), jnp.minimum(lead, 1)
 
 
 def _stored(archive: Archive, points: Array, values: Array, wanted: Array) -> Archive:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +20,8 @@ LARGEST_SET = 1000
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SetMethod(Method):
     """Its memory has a field `found`, the size of the set so far."""
+
+    lists: ClassVar[bool] = True
 
     most: int = setting(100, 1, LARGEST_SET, static=True)  # the `size` of the call
 

@@ -43,6 +43,7 @@ class Minima(SetMethod):
     """What `minima` runs. With a `population_size`, every step has that many points."""
 
     name: ClassVar[str] = "minima"
+    needs_repeats: ClassVar[bool] = True
 
     population_size: int | None = setting(None, 8, static=True, whole=True)
 
