@@ -121,6 +121,25 @@ def reacher(act: Any, first: Any, second: Any, one: Any, other: Any, x: Any, y: 
     return (first + 0.1 * one, second + 0.1 * other, one, other, x, y), cost
 
 
+def unicycle(act: Any, x: Any, y: Any, heading: Any, pace: Any) -> Any:
+    """A cart that cannot slide parks at the origin."""
+    cosine, sine = jnp.cos(heading), jnp.sin(heading)
+    push, turn = act(x * cosine + y * sine, y * cosine - x * sine, cosine, sine, pace)
+    pace = 0.9 * pace + 0.3 * push
+    cost = jnp.sqrt(x**2 + y**2 + 1e-4) + 0.1 * (1 - cosine) + 0.05 * (push**2 + turn**2)
+    return (x + 0.15 * pace * cosine, y + 0.15 * pace * sine, heading + 0.4 * turn, pace), cost
+
+
+def beam(act: Any, place: Any, pace: Any, tilt: Any, spin: Any) -> Any:
+    """A tilting beam brings a ball to rest at its middle."""
+    torque = act(place, pace, tilt, spin)
+    spin = 0.9 * spin + 0.5 * torque
+    tilt = jnp.clip(tilt + 0.08 * spin, -1.2, 1.2)
+    pace = 0.99 * pace - 0.4 * jnp.sin(tilt)
+    cost = jnp.log1p(place**2) + 0.1 * tilt**2 + 0.02 * torque**2
+    return (place + 0.08 * pace, pace, tilt, spin), cost
+
+
 # The strategy's constants were tuned on these alone.
 TUNING = {
     "clusters": partial(supervised, clusters, (12,), jnp.tanh, 16),
@@ -128,6 +147,10 @@ TUNING = {
     "small digits": partial(supervised, digits, (16,), jnp.tanh, 32),
     "pendulum": partial(episodic, pendulum, (3, 32, 1), (0, 0), (np.pi, 1), 100),
     "cart-pole": partial(episodic, cart_pole, (5, 24, 1), (0, 0, 3, 0), (1, 0.5, 1.5, 1), 80),
+    "wide clusters": partial(supervised, clusters, (128,), jax.nn.relu, 16),
+    "smooth waves": partial(supervised, waves, (24, 24), jnp.tanh, 32),
+    "unicycle": partial(episodic, unicycle, (5, 20, 2), (0,) * 4, (2, 2, 3, 0.5), 30),
+    "beam": partial(episodic, beam, (4, 16, 1), (0,) * 4, (2, 1, 0.5, 0.5), 50),
 }
 REPORTED = {
     "digits": partial(supervised, digits, (256,), jax.nn.relu, 16),

@@ -351,45 +351,50 @@ class NewtonTuning(NamedTuple):
 class TrainingTuning(NamedTuple):
     """Of the training strategy, where the points of a batch share their noise, or have none."""
 
-    greed: float = 0.55
-    lag: float = 1.6  # the log-odds that a sample is worse than the mean, at which σ rests
+    greed: float = 0.62
+    lag: float = 1.35  # the log-odds that a sample is worse than the mean, at which σ rests
     adaptation: float = 0.33
     adaptation_age: float = 14
-    restraint: float = 0.7
+    restraint: float = 0.8
     usual_size: float = 0.8
     usual_scale: float = 0.6
-    rate: float = 0.37
-    patience: float = 0.3  # the power of the budget by which the rate falls
-    warmup: float = 0.85
-    decay: float = 0.4
-    caution: float = 2
-    jitter: float = 0.06  # how often the average may beat the mean, on balance
-    gain_pace: float = 0.35
+    rate: float = 0.44
+    patience: float = 0.46  # the power of the budget by which the rate falls
+    warmup: float = 0.7
+    decay: float = 0.19
+    caution: float = 0.84
+    jitter: float = 0.085  # how often the average may beat the mean, on balance
+    gain_pace: float = 0.2
     gain_below: float = 2
     gain_above: float = 1.5
-    window: float = 0.085
+    window: float = 0.11
     longest_window: float = 20
-    own_scale: float = 0.4
-    near_scale: float = 0.1
-    far_scale: float = 0.06
+    own_scale: float = 0.34
+    near_scale: float = 0.08
+    far_scale: float = 0.01
     fading: float = 0.002
     outward: float = 0  # the spread of the samples along the line from the start
 
 
 # Where each point has its own noise, ranks say less: σ is larger, and all adapts more slowly.
 OWN_NOISE = TrainingTuning(
-    greed=0.2,
-    lag=2.8,
+    greed=0.12,
+    lag=2.3,
     adaptation=0.12,
     adaptation_age=3,
-    restraint=3.7,
+    restraint=4.4,
     usual_size=0.55,
-    usual_scale=1.1,
-    warmup=4,
+    usual_scale=0.95,
+    patience=0.42,
+    warmup=1.7,
     decay=0.9,
-    caution=0.8,
-    gain_pace=0.6,
+    caution=0.6,
+    jitter=0.12,
+    gain_pace=0.35,
+    window=0.085,
     longest_window=80,
-    own_scale=0.22,
-    outward=0.15,
+    own_scale=0.15,
+    near_scale=0.16,
+    far_scale=0.035,
+    outward=0.13,
 )
