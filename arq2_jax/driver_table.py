@@ -85,7 +85,7 @@ _REFUSALS: dict[str, Callable[[Situation], Any]] = {
     ),
     "pareto and minima cannot work with asynchronous=True, since they compare whole batches; leave "
     "it out, and give a batch for all workers": lambda call: (
-        call.asynchronous and call.options.method is not None and call.options.method.lists
+        call.asynchronous and call.options.method is not None and call.options.method.returns_set
     ),
     "callback cannot work on a Mesh over several processes: none has all runs": lambda call: (
         call.distributed and call.options.callback is not None
@@ -150,5 +150,5 @@ def is_small(job: Job) -> bool:
     fits &= max(int(job.budget), len(job.marks)) <= LARGEST_BUDGET
     # The training strategy needs whole batches: one key for all, and few passes over its arrays.
     fits &= not job.method.recommends
-    fits &= not job.method.lists  # Their state is too large to be copied in every step.
+    fits &= not job.method.returns_set  # Their state is too large to be copied in every step.
     return fits and not job.polish and default_device().platform == "cpu"

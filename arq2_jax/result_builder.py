@@ -37,7 +37,10 @@ class ResultBuilder:
         options, layout = self.options, self.layout
         as_reported = layout.is_flat and layout.dtype == layout.search_dtype and self.dtype_fits
         as_reported &= not (
-            options.seed.batched or options.has_aux or options.maximize or self.job.method.lists
+            options.seed.batched
+            or options.has_aux
+            or options.maximize
+            or self.job.method.returns_set
         )
         if as_reported and self.job.sizes == Terms() and (report := driver.only_report()):
             return Result(**report._asdict(), _reading=Reading(method=self.job.method.name))
@@ -47,7 +50,7 @@ class ResultBuilder:
         """There is no driver inside a trace."""
         batched = self.options.seed.batched
         in_jax = driver is not None and self.dtype_fits and not self.on_host
-        if self.job.method.lists:
+        if self.job.method.returns_set:
             objectives = self.options.objectives
             names = None if objectives is None else objectives.names
             listed = set_result.from_report(

@@ -33,7 +33,7 @@ def progress_bar(driver: Driver, *, shown: bool) -> Iterator[Callable[[], None]]
                 run.status,
                 run.state.best.score,
                 run.noise and run.noise.typical,
-                run.state.memory.found if driver.job.method.lists else None,
+                run.state.memory.found if driver.job.method.returns_set else None,
             )
         )
         if typical is not None:  # The best single value is mostly luck.

@@ -65,7 +65,7 @@ def _program(way: Mesh | str, likely: str, stride: int, *formulas: Any) -> Calla
 def _with_population_of(job: Job, report: Report) -> Report:
     """Both platforms' results must have one shape, so the population is cut, or repeated."""
     size, found = job.method.size(len(job.lower)), report.population.shape[1]
-    if size == found or job.method.lists:
+    if size == found or job.method.returns_set:
         return report
     rows = np.arange(size) % found
     return report._replace(

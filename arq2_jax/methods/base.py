@@ -184,7 +184,7 @@ class Method(Settings, abc.ABC):
 
     # For the package itself. None of what follows is a part of the public interface.
 
-    lists: ClassVar[bool] = False  # whether its answer is a set of points from the whole box
+    returns_set: ClassVar[bool] = False  # whether its answer is a set of points from the whole box
     needs_repeats: ClassVar[bool] = False  # whether it converges only by trying points again
 
     def listing(self, state: State) -> tuple[Array, Array]:

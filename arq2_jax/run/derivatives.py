@@ -48,7 +48,7 @@ class Problem(NamedTuple):
 
 def attach(report: Report, job: Job, scorer: Scorer) -> Report:
     """The report of several runs, with derivatives for `x` and `fun`, and for nothing else."""
-    if job.method.lists:
+    if job.method.returns_set:
         message = f"the result of {job.method.name} cannot be differentiated; {_REMEDY}"
         return _without_derivative(message, True, report, (job.region, scorer))
     if job.constrained or job.noisy:

@@ -161,7 +161,7 @@ class CallOptions:
         """The method that was named, if it can serve the space, or else the default."""
         if self.method is None:
             return resolve("arq2+")
-        if space.is_open and self.method.lists:
+        if space.is_open and self.method.returns_set:
             raise ValueError(f"{self.method.name} searches a whole box, so it needs finite bounds")
         if space.is_open and not self.method.can_travel:
             raise ValueError(
@@ -231,7 +231,7 @@ def _batch(method: Method, space: Space, options: CallOptions) -> int | None:
     batch = method.default_batch(planned, dim, noisy=bool(options.noisy))
     given = 0 if space.x0 is None else len(space.x0)
     if not batch:
-        return given if method.lists and given > method.size(dim) else None
+        return given if method.returns_set and given > method.size(dim) else None
     may_widen = options.f0 is None and not method.settings()["population_size"]
     return max(batch, given) if may_widen else batch
 
@@ -251,7 +251,7 @@ def make_job(
     Under constraints, `violation0` holds the violations that go with `f0`.
     """
     dtype, method = space.layout.search_dtype, options.method_for(space)
-    if method.lists:  # It never narrows very wide bounds to x0.
+    if method.returns_set:  # It never narrows very wide bounds to x0.
         space = space._replace(scale=None, vast=None)
     batch, dim = _batch(method, space, options), space.layout.dim
     method = method if batch is None else method.with_batch(batch)

@@ -89,7 +89,7 @@ class Training(Method):
         self, key: Array, box: Box, budget: ArrayLike, *, constrained: bool, x0: Array | None = None
     ) -> State:
         state = super().initial_state(key, box, budget, constrained=constrained, x0=x0)
-        start = box.clip(box.corner + 0.5 * box.width) if x0 is None else x0[0]
+        start = box.clip(_middle(box)) if x0 is None else x0[0]
         return state._replace(memory=state.memory._replace(mean=start))
 
     def first_step(self, state: State, batch: Batch, evaluation: Evaluation) -> State:
@@ -116,10 +116,9 @@ class Training(Method):
         return state.stream.fork("training").bell(shape, jnp.float32)
 
     def _outward(self, state: State) -> tuple[Array, Array]:
-        """How far each sample moves away from the start, and that direction, in units of σ."""
+        """How far each sample moves away from the middle, and that direction, in units of σ."""
         own, box = state.memory, state.box
-        start = box.corner + 0.5 * box.width if box.centre is None else box.centre
-        path = (own.mean - start) * box.inverse_width / (own.step * own.scales)
+        path = (own.mean - _middle(box)) * box.inverse_width / (own.step * own.scales)
         lengths = state.stream.fork("outward").bell((self.population_size - SAMPLES,), jnp.float32)
         return self._tuning.outward * lengths, path / jnp.sqrt(1 + (path * path).mean())
 
@@ -233,6 +232,11 @@ def _weights(tuning: TrainingTuning, samples: Score) -> Array:
 def _samples_worth(count: int, dim: int) -> float:
     """How much longer a step may be than with the usual samples. Beyond D they add little."""
     return float(np.sqrt(count / _USUAL_SAMPLES) * (dim + _USUAL_SAMPLES) / (dim + count))
+
+
+def _middle(box: Box) -> Array:
+    """Of a finite box. An open one's is the start."""
+    return box.corner + 0.5 * box.width if box.centre is None else box.centre
 
 
 def _first_step(state: State) -> float:

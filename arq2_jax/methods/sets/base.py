@@ -21,7 +21,7 @@ LARGEST_SET = 1000
 class SetMethod(Method):
     """Its memory has a field `found`, the size of the set so far."""
 
-    lists: ClassVar[bool] = True
+    returns_set: ClassVar[bool] = True
 
     most: int = setting(100, 1, LARGEST_SET, static=True)  # the `size` of the call
 
