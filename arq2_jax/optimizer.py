@@ -22,6 +22,7 @@ from arq2_jax.host.batches import FINISHED, OpenBatch, SubBatch, entry_type
 from arq2_jax.host.session import Backlog, HostState, Session
 from arq2_jax.host.stepper import Stepper, call_compiled, on_cpu, resized, settled
 from arq2_jax.host.stored_terms import StoredTerms, by_point
+from arq2_jax.host.told import as_rows, inside
 from arq2_jax.methods import Method
 from arq2_jax.notices import warn
 from arq2_jax.operators.terms import Terms
@@ -33,7 +34,6 @@ from arq2_jax.run.steps import Run, Snapshot, Stage
 from arq2_jax.space.bounds import Space, make_space
 from arq2_jax.space.forms.choosing import host_dtype
 from arq2_jax.space.forms.typed import rows_of
-from arq2_jax.space.trees import require
 from arq2_jax.storage import files, optimizer_file
 
 _ROUNDING = 1e-3  # a told point this close to a pending one may be that one, rounded
@@ -212,7 +212,7 @@ class Optimizer:
         count, origin = len(order), "ask() gave" if x is None else "x has"
         given = terms._asdict().items()
         tables = {
-            name: _rows(name, rows, count, origin) for name, rows in given if rows is not None
+            name: as_rows(name, rows, count, origin) for name, rows in given if rows is not None
         }
         values, violation = (each[order] for each in self._scores(values, tables, count, origin))
         found = by_point(Terms(**{name: table[order] for name, table in tables.items()}))
@@ -246,7 +246,8 @@ class Optimizer:
         self, values: Any, tables: dict[str, np.ndarray], count: int, origin: str
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and the violations. It raises if anything is wrong with what was told."""
-        if values is not None and (values := _rows("values", values, count, origin)).shape[1] != 1:
+        values = None if values is None else as_rows("values", values, count, origin)
+        if values is not None and values.shape[1] != 1:
             raise ValueError(f"tell: values must have shape ({count},), got {values.shape}")
         for name, size in self._job.sizes._asdict().items():
             if name in tables and name != "residuals" and self._job.f0 is not None:
@@ -287,7 +288,7 @@ class Optimizer:
         found = [waiting[key].popleft() if waiting[key] else None for key in keys(points)]
         is_other = np.array([held is None for held in found])
         told = [held for held in found if held is not None]
-        others = self._inside(points, is_other)
+        others = inside(self._job, self._layout, points, is_other)
         left = self._points([held for queue in waiting.values() for held in queue])
         reach = _ROUNDING * np.minimum(np.asarray(self._job.upper) - np.asarray(self._job.lower), 1)
         for place, point in zip(np.flatnonzero(is_other), others, strict=True):
@@ -298,29 +299,6 @@ class Optimizer:
                 )
                 break
         return told, others, np.argsort(is_other, kind="stable")
-
-    def _inside(self, points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The chosen rows in the run's type. It raises if one is outside the space."""
-        job, layout = self._job, self._layout
-        lower, upper = np.asarray(job.lower), np.asarray(job.upper)
-        rows = points.astype(self._dtype).astype(lower.dtype)
-        # The bounds were rounded inward.
-        low, high = (end.astype(self._dtype) for end in (lower, upper))
-        fits = (rows >= np.nextafter(low, low - np.inf)) & (
-            rows <= np.nextafter(high, high + np.inf)
-        )
-        whole = np.zeros(layout.dim, bool) if job.integer is None else np.asarray(job.integer)
-        fits &= ~whole | (points % 1 == 0)
-        require(
-            (fits & np.isfinite(rows)) | ~chosen[:, None],
-            lambda row, at: (
-                f"tell: point {row} of x is outside the space: {layout.name(at)} is "
-                f"{points[row, at]}, not a {'whole ' * int(whole[at])}"
-                f"number from {lower[at]} to {upper[at]}"
-            ),
-        )
-        inside: np.ndarray = np.clip(rows[chosen], lower, upper)
-        return inside
 
     @property
     def result(self) -> Result:
@@ -389,16 +367,3 @@ class Optimizer:
 def _sub_batches(held: list[tuple[OpenBatch, int]]) -> list[SubBatch]:
     by_batch = itertools.groupby(held, operator.itemgetter(0))
     return [SubBatch(open_batch, [place for _, place in some]) for open_batch, some in by_batch]
-
-
-def _rows(name: str, given: ArrayLike, count: int, origin: str) -> np.ndarray:
-    """One row of numbers for each point."""
-    array = np.asarray(given)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"tell: {name} must be real numbers (NaN for a failure), got {array.dtype}")
-    if np.atleast_1d(array).shape[0] != count and (count, array.ndim) != (1, 1):
-        raise ValueError(
-            f"tell: {origin} {count} points, but {name} has shape {array.shape}; pass one entry "
-            "for each point, with NaN for a failure, or say which they are with x="
-        )
-    return array.reshape(count, -1)
