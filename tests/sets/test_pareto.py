@@ -139,6 +139,17 @@ def test_it_runs_under_jit_and_vmap_with_padding(parallel):
         jax.make_jaxpr(jax.grad(lambda gap: solve(gap).fun[0, 1]))(2.0)
 
 
+@pytest.mark.thorough
+def test_a_call_in_float64_follows_one_in_float32_under_jit():
+    def solve(seed, dtype=None):
+        options = {"size": 5, "budget": 3000, "seed": seed, "dtype": dtype}
+        return aj.pareto(lambda x: (x**2, (x - 2) ** 2), -5, 5, **options).x
+
+    for x, dtype in [(jax.jit(solve)(0), np.float32), (solve(0, np.float64), np.float64)]:
+        assert x.dtype == dtype
+        assert_allclose(x[::2], [0, 1, 2], atol=0.05)
+
+
 @pytest.mark.slow
 def test_an_objective_that_float32_would_lose_is_searched_in_float64():
     front = aj.pareto(lambda x: (x**2, 1e10 + (x - 2) ** 2), -5, 5, size=5, budget=3000)

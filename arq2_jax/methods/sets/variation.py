@@ -42,7 +42,7 @@ class Variation(NamedTuple):
 
 def begin(dtype: DTypeLike) -> Variation:
     even = jnp.full(len(Operator), 1 / len(Operator), dtype)
-    return Variation(jnp.asarray(_FIRST_SIZES, dtype), even, even)
+    return Variation(jnp.asarray(_FIRST_SIZES.astype(dtype)), even, even)
 
 
 def _draws(variation: Variation, stream: Stream, rows: int) -> tuple[Array, Array]:
@@ -121,10 +121,9 @@ def adapted(variation: Variation, stream: Stream, leads: Array) -> Variation:
     # Without any gain the steps were too long.
     pull = jnp.where(gains > 0, (shares * deviation).sum(axis=1) / gains, -0.3 * (uses > 0))
     rate = _MERIT_PACE * min((len(leads) / 64) ** 0.5, 2)
+    least, most = _LEAST_SIZES.astype(dtype), _MOST_SIZES.astype(dtype)
     return Variation(
-        sizes=jnp.clip(variation.sizes + _SIZE_PACE * pull, _LEAST_SIZES, _MOST_SIZES).astype(
-            dtype
-        ),
+        sizes=jnp.clip(variation.sizes + _SIZE_PACE * pull, least, most).astype(dtype),
         gains=variation.gains + rate * (gains + 1e-6 - variation.gains),
         uses=variation.uses + rate * (uses + 1e-6 - variation.uses),
     )
